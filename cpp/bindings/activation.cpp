@@ -1,0 +1,45 @@
+// Bindings of the fused tanh. python/drpinn_fast/ops/_native.pyi documents the arguments.
+#include "cpu/activation.hpp"
+
+#include "bindings/tensor.hpp"
+
+namespace drpinn {
+namespace {
+
+template <class T>
+Channels<T> view_channels(int count, int threads, py::handle inner, py::handle outer) {
+  if (count < 2 || count > 5 || threads < 1) throw py::value_error("expected 2 to 5 channels");
+  const TensorView before(inner);
+  const Index size = before.size / count;
+  return {count, size, before.as<T>(size * count, "inner"),
+          TensorView(outer).as<T>(size * count, "outer"), threads};
+}
+
+void forward(int count, int threads, py::handle inner, py::handle outer) {
+  with_dtype(inner, [&](auto zero) {
+    const auto channels = view_channels<decltype(zero)>(count, threads, inner, outer);
+    const py::gil_scoped_release unlocked;
+    tanh_forward(channels);
+  });
+}
+
+void backward(int count, int threads, py::handle inner, py::handle outer, py::handle upstream,
+              py::handle gradient) {
+  with_dtype(inner, [&](auto zero) {
+    using T = decltype(zero);
+    const auto channels = view_channels<T>(count, threads, inner, outer);
+    const T* incoming = TensorView(upstream).as<T>(channels.size * count, "upstream");
+    T* outgoing = TensorView(gradient).as<T>(channels.size * count, "gradient");
+    const py::gil_scoped_release unlocked;
+    tanh_backward(channels, incoming, outgoing);
+  });
+}
+
+}  // namespace
+
+void bind_activation(py::module_& module) {
+  module.def("tanh_forward", forward);
+  module.def("tanh_backward", backward);
+}
+
+}  // namespace drpinn

@@ -1,0 +1,24 @@
+// tanh on stacked derivative channels: the value, the space derivatives, then the heat operator.
+// ops/activation.py states the rules.
+#pragma once
+
+#include "kernels/common.hpp"
+
+namespace drpinn {
+
+template <class T>
+struct Channels {
+  int count;
+  Index size;      // numbers in one channel
+  const T* inner;  // before the tanh
+  T* outer;        // after it; the first channel is given
+  int threads;
+};
+
+template <class T>
+void tanh_forward(const Channels<T>& channels);
+
+template <class T>
+void tanh_backward(const Channels<T>& channels, const T* upstream, T* gradient);
+
+}  // namespace drpinn

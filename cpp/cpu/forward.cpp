@@ -1,0 +1,36 @@
+// The forward pass over a batch.
+#include "cpu/across_points.hpp"
+#include "cpu/parallel.hpp"
+#include "kernels/catalog.hpp"
+#include "kernels/worker.hpp"
+
+namespace drpinn {
+namespace {
+
+template <class Kernel>
+Failure project_points(const ForwardJob& job, int threads) {
+  using Runner = Worker<Kernel>;
+  return for_each_chunk(
+      Chunks::of(job.points, Kernel::layout(job.shape).cost), threads,
+      scratch_bytes<Runner>(job.shape), [&](Arena& arena) { return Runner(job.shape, arena); },
+      [&](Runner& worker, Chunk chunk) -> Failure {
+        for (Index point = chunk.begin; point < chunk.end; ++point) {
+          const Outcome outcome = worker.forward(job, point);
+          if (outcome.failed()) return {outcome, point};
+        }
+        return {};
+      });
+}
+
+}  // namespace
+
+Failure run_forward(const ForwardJob& job, Placement placement) {
+  const int threads = placement.threads;
+  if (job.kind == Kind::polytope && project_onto_polygon(job, threads)) return {};
+  if (job.kind == Kind::ellipsoid && project_onto_ellipsoids(job, threads)) return {};
+  return with_kernel(job.kind, job.shape.dim, [&](auto type) {
+    return project_points<typename decltype(type)::type>(job, threads);
+  });
+}
+
+}  // namespace drpinn

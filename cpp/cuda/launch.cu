@@ -1,0 +1,130 @@
+// Launches the per-point kernels on a CUDA stream: a thread a point, in a grid-stride loop.
+#include <cuda_runtime.h>
+
+#include <algorithm>
+#include <stdexcept>
+#include <string>
+
+#include "kernels/catalog.hpp"
+#include "kernels/worker.hpp"
+
+namespace drpinn {
+namespace {
+
+constexpr Index kBlock = 64;
+constexpr Index kMostThreads = 1 << 17;
+constexpr Index kScratchBudget = Index{1} << 28;
+
+// A failure as one integer that orders by point, so that atomicMin keeps the first.
+using PackedFailure = unsigned long long;
+constexpr PackedFailure kNoFailure = ~0ULL;
+
+void check(cudaError_t status) {
+  if (status != cudaSuccess) {
+    throw std::runtime_error(std::string("CUDA error: ") + cudaGetErrorString(status));
+  }
+}
+
+// Makes the tensors' device current for as long as it lives.
+class DeviceScope {
+ public:
+  explicit DeviceScope(int device) {
+    check(cudaGetDevice(&previous_));
+    check(cudaSetDevice(device));
+  }
+  DeviceScope(const DeviceScope&) = delete;
+  ~DeviceScope() { cudaSetDevice(previous_); }
+
+ private:
+  int previous_ = 0;
+};
+
+// The grid for a job, and its scratch memory, which is freed in stream order.
+class Launch {
+ public:
+  Launch(Index points, std::size_t thread_bytes, Placement placement)
+      : scope_(placement.device), stream(reinterpret_cast<cudaStream_t>(placement.stream)) {
+    const Index affordable = std::max<Index>(1, kScratchBudget / thread_bytes);
+    const Index wanted = std::min({points, affordable, kMostThreads});
+    block = static_cast<unsigned>(std::min(wanted, kBlock));
+    grid = static_cast<unsigned>((wanted + block - 1) / block);
+    check(cudaMallocAsync(&memory_, Arena::kAlignment + thread_bytes * grid * block, stream));
+  }
+  Launch(const Launch&) = delete;
+  ~Launch() { cudaFreeAsync(memory_, stream); }
+
+  PackedFailure* failure() const { return static_cast<PackedFailure*>(memory_); }
+  std::byte* scratch() const { return static_cast<std::byte*>(memory_) + Arena::kAlignment; }
+
+ private:
+  DeviceScope scope_;
+  void* memory_ = nullptr;
+
+ public:
+  cudaStream_t stream;
+  unsigned grid = 1, block = 1;
+};
+
+__device__ Index thread_number() { return Index{blockIdx.x} * blockDim.x + threadIdx.x; }
+__device__ Index thread_count() { return Index{gridDim.x} * blockDim.x; }
+
+template <class Runner>
+__global__ void forward_points(ForwardJob job, std::byte* scratch, std::size_t bytes,
+                               PackedFailure* failure) {
+  Arena arena(scratch + bytes * thread_number());
+  Runner worker(job.shape, arena);
+  for (Index point = thread_number(); point < job.points; point += thread_count()) {
+    const Outcome outcome = worker.forward(job, point);
+    if (outcome.failed()) {
+      atomicMin(failure, static_cast<PackedFailure>(point) << 8U |
+                             static_cast<unsigned>(outcome.fault) << 4U | outcome.parameter);
+      return;
+    }
+  }
+}
+
+template <class Runner>
+__global__ void backward_points(BackwardJob job, std::byte* scratch, std::size_t bytes) {
+  Arena arena(scratch + bytes * thread_number());
+  Runner worker(job.shape, arena);
+  for (Index point = thread_number(); point < job.points; point += thread_count()) {
+    worker.backward(job, job.gradients, point);
+  }
+}
+
+}  // namespace
+
+// Waits for the stream, since a bad set must raise at this call.
+Failure run_forward(const ForwardJob& job, Placement placement) {
+  if (job.points == 0) return {};
+  PackedFailure packed = kNoFailure;
+  with_kernel(job.kind, job.shape.dim, [&](auto type) {
+    using Runner = Worker<typename decltype(type)::type>;
+    const std::size_t bytes = scratch_bytes<Runner>(job.shape);
+    const Launch launch(job.points, bytes, placement);
+    check(cudaMemsetAsync(launch.failure(), 0xff, sizeof packed, launch.stream));
+    forward_points<Runner><<<launch.grid, launch.block, 0, launch.stream>>>(
+        job, launch.scratch(), bytes, launch.failure());
+    check(cudaGetLastError());
+    check(cudaMemcpyAsync(&packed, launch.failure(), sizeof packed, cudaMemcpyDeviceToHost,
+                          launch.stream));
+    check(cudaStreamSynchronize(launch.stream));
+  });
+  if (packed == kNoFailure) return {};
+  return {{static_cast<Fault>(packed >> 4U & 15U), static_cast<int>(packed & 15U)},
+          static_cast<Index>(packed >> 8U)};
+}
+
+void run_backward(const BackwardJob& job, Placement placement) {
+  if (job.points == 0) return;
+  with_kernel(job.kind, job.shape.dim, [&](auto type) {
+    using Runner = Worker<typename decltype(type)::type>;
+    const std::size_t bytes = scratch_bytes<Runner>(job.shape);
+    const Launch launch(job.points, bytes, placement);
+    backward_points<Runner>
+        <<<launch.grid, launch.block, 0, launch.stream>>>(job, launch.scratch(), bytes);
+    check(cudaGetLastError());
+  });
+}
+
+}  // namespace drpinn

@@ -1,0 +1,56 @@
+// From a kind and a dimension to the kernel that serves them.
+#pragma once
+
+#include "kernels/ball.hpp"
+#include "kernels/box.hpp"
+#include "kernels/cone.hpp"
+#include "kernels/ellipsoid.hpp"
+#include "kernels/job.hpp"
+#include "kernels/polyhedron.hpp"
+#include "kernels/polytope.hpp"
+#include "kernels/simplex.hpp"
+#include "kernels/zonotope.hpp"
+
+namespace drpinn {
+
+template <class T>
+struct Type {
+  using type = T;
+};
+
+// Small dimensions get code of fixed size.
+template <template <int> class Kernel, class Visitor>
+auto with_dimension(int dim, Visitor visit) {
+  switch (dim) {
+    case 2: return visit(Type<Kernel<2>>{});
+    case 3: return visit(Type<Kernel<3>>{});
+    case 4: return visit(Type<Kernel<4>>{});
+    case 8: return visit(Type<Kernel<8>>{});
+    default: return visit(Type<Kernel<kDynamic>>{});
+  }
+}
+
+template <class Visitor>
+auto with_kernel(Kind kind, int dim, Visitor visit) {
+  switch (kind) {
+    case Kind::polytope:
+    case Kind::polytope_weights: return with_dimension<Polytope>(dim, visit);
+    case Kind::polyhedron:
+    case Kind::polyhedron_or_nan: return with_dimension<Polyhedron>(dim, visit);
+    case Kind::ellipsoid: return with_dimension<Ellipsoid>(dim, visit);
+    case Kind::zonotope: return visit(Type<Zonotope>{});
+    case Kind::simplex: return visit(Type<Simplex>{});
+    case Kind::l1_ball: return visit(Type<L1Ball>{});
+    case Kind::box: return visit(Type<Box>{});
+    case Kind::ball: return visit(Type<Ball>{});
+    case Kind::cone: break;
+  }
+  return visit(Type<Cone>{});
+}
+
+inline Layout layout_of(Kind kind, Shape shape) {
+  return with_kernel(kind, kDynamic,
+                     [&](auto type) { return decltype(type)::type::layout(shape); });
+}
+
+}  // namespace drpinn

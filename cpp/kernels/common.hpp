@@ -1,0 +1,137 @@
+// What every kernel shares. A kernel is a class that handles one point at a time:
+//
+//   static Layout layout(Shape)     sizes of its parameters and of what it saves
+//   Kernel(Shape, Arena&)           takes its scratch memory
+//   Outcome bind(Parameters)        checks one set and prepares it
+//   Outcome project(x, y, State)    projects onto the bound set
+//   pull_back(...)                  adds the parameters' gradients, and writes the point's
+//   pull_back_distance(...)         the same for the squared distance, parameters only
+//
+// Kernels compute in double whatever the tensors hold, so float32 is rounded once, at the end.
+#pragma once
+
+#include <cfloat>
+#include <cmath>
+#include <cstddef>
+#include <cstdint>
+
+#ifdef __CUDACC__
+#define DR_FN __host__ __device__ inline
+#define DR_SUM(...)
+#else
+#define DR_FN inline __attribute__((always_inline))
+#define DR_PRAGMA(text) _Pragma(#text)
+#define DR_SUM(...) DR_PRAGMA(omp simd reduction(+ : __VA_ARGS__))
+#endif
+
+namespace drpinn {
+
+using Index = std::int64_t;
+
+constexpr int kDynamic = 0;  // in place of a compile-time dimension
+constexpr int kMaxParameters = 4;
+constexpr double kEpsilon = DBL_EPSILON;
+constexpr double kInfinity = HUGE_VAL;
+// A relative quantity under this is taken for the rounding error of a few inner products.
+constexpr double kNoise = 64 * kEpsilon;
+
+struct Shape {
+  int dim;
+  int count;  // vertices, inequalities or generators; 0 for the other sets
+};
+
+struct Layout {
+  Index parameter[kMaxParameters];  // numbers in one set's parameter
+  int face;                         // integers saved for each point
+  int dual;                         // doubles saved for each point
+  double cost;                      // rough nanoseconds a point, to decide on threads
+};
+
+// ops/faults.py words these, in this order.
+enum class Fault : std::uint8_t {
+  none,
+  not_finite,
+  negative,
+  bad_bounds,
+  not_orthogonal,
+  empty,
+  unbounded,
+  no_convergence
+};
+
+struct Outcome {
+  Fault fault = Fault::none;
+  int parameter = 0;
+  DR_FN bool failed() const { return fault != Fault::none; }
+};
+
+using Parameters = const double* const*;  // one set; an absent parameter is null
+using Gradients = double* const*;         // null where no gradient is wanted
+
+// What `project` saves for the derivative rules. `face` is null when nothing is wanted.
+struct State {
+  int* face;
+  double* dual;
+};
+
+struct Saved {
+  const double* x;
+  const double* y;
+  const double* residual;  // x - y
+  const int* face;
+  const double* dual;
+};
+
+// Hands out slices of a caller's buffer. Without a buffer it only measures.
+class Arena {
+ public:
+  static constexpr std::size_t kAlignment = 64;
+
+  DR_FN explicit Arena(std::byte* base = nullptr) : base_(base) {}
+
+  template <class T>
+  DR_FN T* take(Index count) {
+    T* slice = base_ ? reinterpret_cast<T*>(base_ + used_) : nullptr;
+    used_ += (count * sizeof(T) + kAlignment - 1) / kAlignment * kAlignment;
+    return slice;
+  }
+  DR_FN std::size_t used() const { return used_; }
+
+ private:
+  std::byte* base_;
+  std::size_t used_ = 0;
+};
+
+// Inline storage when the size is known at compile time, a slice of the arena otherwise.
+template <class T, int Size>
+class Buffer {
+ public:
+  DR_FN Buffer(Arena& /*arena*/, Index /*size*/) {}
+  DR_FN operator T*() { return values_; }
+  DR_FN operator const T*() const { return values_; }
+
+ private:
+  T values_[Size]{};
+};
+
+template <class T>
+class Buffer<T, kDynamic> {
+ public:
+  DR_FN Buffer(Arena& arena, Index size) : values_(arena.take<T>(size)) {}
+  DR_FN operator T*() { return values_; }
+  DR_FN operator const T*() const { return values_; }
+
+ private:
+  T* values_;
+};
+
+template <int D>
+struct Dimension {
+  int value;
+  DR_FN operator int() const { return D == kDynamic ? value : D; }
+};
+
+template <int D>
+constexpr int kOneMore = D == kDynamic ? kDynamic : D + 1;
+
+}  // namespace drpinn

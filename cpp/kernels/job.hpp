@@ -1,0 +1,107 @@
+// A batch of points and their sets, as the bindings hand it to a backend.
+#pragma once
+
+#include "kernels/common.hpp"
+
+namespace drpinn {
+
+// ops/kinds.py names these, in this order.
+enum class Kind : std::uint8_t {
+  polytope,
+  polytope_weights,  // also finds the weights of interior points
+  ellipsoid,
+  polyhedron,
+  polyhedron_or_nan,  // an empty set gives a NaN row instead of a fault
+  zonotope,
+  simplex,
+  l1_ball,
+  box,
+  ball,
+  cone
+};
+
+// Rows of float32 or float64, read and written as double.
+struct Reals {
+  void* data = nullptr;
+  bool single = false;
+
+  DR_FN void load(Index row, int width, double* __restrict out) const {
+    if (single) {
+      for (int i = 0; i < width; ++i) out[i] = static_cast<const float*>(data)[row * width + i];
+    } else {
+      for (int i = 0; i < width; ++i) out[i] = static_cast<const double*>(data)[row * width + i];
+    }
+  }
+
+  DR_FN void store(Index row, int width, const double* __restrict values) const {
+    if (single) {
+      for (int i = 0; i < width; ++i) {
+        static_cast<float*>(data)[row * width + i] = static_cast<float>(values[i]);
+      }
+    } else {
+      for (int i = 0; i < width; ++i) static_cast<double*>(data)[row * width + i] = values[i];
+    }
+  }
+};
+
+// A parameter or its gradient: one row for all points, one for each, or a row looked up by point.
+struct Operand {
+  double* data = nullptr;
+  Index rows = 0;
+  Index width = 0;
+  const Index* lookup = nullptr;
+
+  DR_FN bool shared() const { return rows <= 1; }
+  DR_FN double* row(Index point) const {
+    if (shared()) return data;
+    return data + (lookup ? lookup[point] : point) * width;
+  }
+};
+
+struct Job {
+  Kind kind{};
+  Shape shape{};
+  Index points = 0;
+  Reals x;
+  Operand parameters[kMaxParameters];
+  bool distance = false;  // the squared distance rather than the projection
+  Reals vector;           // the projection, or x minus it for the distance
+  int* face = nullptr;
+  double* dual = nullptr;
+};
+
+struct ForwardJob : Job {
+  Reals squared;
+  bool save = false;  // fill `face` and `dual`
+};
+
+struct BackwardJob : Job {
+  Reals upstream;
+  Reals x_gradient;
+  Operand gradients[kMaxParameters];  // zero on entry
+
+  // The distance's gradient in the points alone, which needs no face or multiplier.
+  DR_FN bool points_only() const {
+    bool only = distance && x_gradient.data;
+    for (const Operand& gradient : gradients) only = only && !gradient.data;
+    return only;
+  }
+};
+
+struct Placement {
+  int threads = 1;            // CPU
+  int device = 0;             // CUDA
+  std::uintptr_t stream = 0;  // CUDA
+};
+
+// The first point of the batch that failed, and why.
+struct Failure {
+  Outcome outcome;
+  Index point = INT64_MAX;
+};
+
+// Each backend, cpu/ and cuda/, defines these two.
+Failure run_forward(const ForwardJob& job, Placement placement);
+void run_backward(const BackwardJob& job, Placement placement);
+
+}  // namespace drpinn

@@ -1,0 +1,73 @@
+// Vertices or inequalities, laid out by coordinate so that a scan takes a register at a time.
+#pragma once
+
+#include "kernels/lanes.hpp"
+
+namespace drpinn {
+
+struct Best {
+  int row;
+  double score;
+};
+
+template <int Width>
+class Table {
+ public:
+  DR_FN Table(Arena& arena, int width, int rows)
+      : width_{width},
+        rows_(rows),
+        blocks_((rows + kLanes - 1) / kLanes),
+        cells_(arena.take<Register>(Index{blocks_} * width)),
+        scores_(arena.take<Register>(blocks_)) {}
+
+  DR_FN double& at(int row, int column) {
+    const auto place = static_cast<unsigned>(row);
+    return reinterpret_cast<double*>(cells_ + Index{place / kLanes} * width_ +
+                                     column)[place % kLanes];
+  }
+
+  // Call once the rows are written. The padding repeats the last row, which wins every tie with it.
+  DR_FN void pad() {
+    for (int row = rows_; row < blocks_ * kLanes; ++row) {
+      for (int i = 0; i < width_; ++i) at(row, i) = at(rows_ - 1, i);
+    }
+  }
+
+  // The first row whose inner product with `direction` is largest. Keeps every row's score.
+  DR_FN Best scan(const double* direction) {
+    Register best = splat(-kInfinity);
+    Register best_row{};
+    Register row = lane_numbers();
+    for (int block = 0; block < blocks_; ++block) {
+      const Register* cell = cells_ + Index{block} * width_;
+      Register score = cell[0] * direction[0];
+      for (int i = 1; i < width_; ++i) score += cell[i] * direction[i];
+      scores_[block] = score;
+      const auto better = greater(score, best);
+      best = select(better, score, best);
+      best_row = select(better, row, best_row);
+      row += static_cast<double>(kLanes);
+    }
+    const double top = largest_lane(best);
+    const double first =
+        -largest_lane(select(greater(splat(top), best), splat(-kInfinity), -best_row));
+    return {static_cast<int>(first), top};
+  }
+
+  DR_FN double score(int row) const { return reinterpret_cast<const double*>(scores_)[row]; }
+
+  DR_FN int count_scores_from(double level) const {
+    int count = 0;
+    for (int row = 0; row < rows_; ++row) count += static_cast<int>(score(row) >= level);
+    return count;
+  }
+
+ private:
+  Dimension<Width> width_;
+  int rows_;
+  int blocks_;
+  Register* cells_;
+  Register* scores_;
+};
+
+}  // namespace drpinn

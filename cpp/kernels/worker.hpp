@@ -1,0 +1,110 @@
+// Runs a kernel on single points of a job: loads and stores, non-finite rows, and rebinding when
+// the set changes. One worker serves one CPU or GPU thread.
+#pragma once
+
+#include "kernels/job.hpp"
+#include "kernels/vectors.hpp"
+
+namespace drpinn {
+
+template <class Kernel>
+class Worker {
+ public:
+  DR_FN Worker(Shape shape, Arena& arena)
+      : kernel_(shape, arena),
+        dim_{shape.dim},
+        layout_(Kernel::layout(shape)),
+        x_(arena, shape.dim),
+        y_(arena, shape.dim),
+        residual_(arena, shape.dim),
+        upstream_(arena, shape.dim),
+        x_gradient_(arena, shape.dim) {}
+
+  DR_FN Outcome bind(const Job& job, Index point) {
+    if (locate(job, point) || !bound_) verdict_ = kernel_.bind(set_);
+    bound_ = true;
+    return verdict_;
+  }
+
+  DR_FN Outcome forward(const ForwardJob& job, Index point) {
+    if (bind(job, point).failed()) return verdict_;
+    State state{nullptr, nullptr};
+    if (job.save) state = {job.face + point * layout_.face, job.dual + point * layout_.dual};
+    job.x.load(point, dim_, x_);
+    bool answered = all_finite(x_, dim_);
+    if (answered) {
+      const Outcome outcome = kernel_.project(x_, y_, state);
+      const bool excused = outcome.fault == Fault::empty && job.kind == Kind::polyhedron_or_nan;
+      if (outcome.failed() && !excused) return outcome;
+      answered = !excused;
+    }
+    if (!answered) {
+      fill<double>(y_, NAN, dim_);
+      if (job.save) fill(state.face, -1, layout_.face);
+      if (job.save) fill(state.dual, 0.0, layout_.dual);
+    }
+    if (job.distance) {
+      for (int i = 0; i < dim_; ++i) y_[i] = x_[i] - y_[i];
+      const double squared = dot(y_, y_, dim_);
+      job.squared.store(point, 1, &squared);
+    }
+    if (job.vector.data) job.vector.store(point, dim_, y_);
+    return {};
+  }
+
+  // A row without an answer gets a NaN gradient of its own, and adds nothing to the parameters'.
+  DR_FN void backward(const BackwardJob& job, const Operand* gradients, Index point) {
+    locate(job, point);
+    job.x.load(point, dim_, x_);
+    double* given = job.distance ? residual_ : y_;
+    double* other = job.distance ? y_ : residual_;
+    job.vector.load(point, dim_, given);
+    for (int i = 0; i < dim_; ++i) other[i] = x_[i] - given[i];
+    double* targets[kMaxParameters];
+    for (int p = 0; p < kMaxParameters; ++p) targets[p] = gradients[p].row(point);
+    const Saved saved{x_, y_, residual_, job.face ? job.face + point * layout_.face : nullptr,
+                      job.dual ? job.dual + point * layout_.dual : nullptr};
+    if (!all_finite(given, dim_)) {
+      fill<double>(x_gradient_, NAN, dim_);
+    } else if (job.distance) {
+      double g = 0;
+      job.upstream.load(point, 1, &g);
+      for (int i = 0; i < dim_; ++i) x_gradient_[i] = 2 * g * residual_[i];
+      if (!job.points_only()) kernel_.pull_back_distance(set_, saved, g, targets);
+    } else {
+      job.upstream.load(point, dim_, upstream_);
+      kernel_.pull_back(set_, saved, upstream_, x_gradient_, targets);
+    }
+    if (job.x_gradient.data) job.x_gradient.store(point, dim_, x_gradient_);
+  }
+
+ private:
+  // Points `set_` at this point's set, and says whether that is another one than before.
+  DR_FN bool locate(const Job& job, Index point) {
+    bool changed = false;
+    for (int p = 0; p < kMaxParameters; ++p) {
+      const double* row = job.parameters[p].row(point);
+      changed = changed || row != set_[p];
+      set_[p] = row;
+    }
+    return changed;
+  }
+
+  Kernel kernel_;
+  Dimension<Kernel::kDim> dim_;
+  Layout layout_;
+  Buffer<double, Kernel::kDim> x_, y_, residual_, upstream_, x_gradient_;
+  const double* set_[kMaxParameters] = {};
+  Outcome verdict_;
+  bool bound_ = false;
+};
+
+// The bytes of arena that a T takes for this shape.
+template <class T>
+std::size_t scratch_bytes(Shape shape) {
+  Arena measure;
+  const T probe(shape, measure);
+  return measure.used() + Arena::kAlignment;
+}
+
+}  // namespace drpinn

@@ -1,0 +1,1 @@
+from drpinn_fast.sets import *

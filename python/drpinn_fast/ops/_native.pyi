@@ -1,0 +1,67 @@
+"""The interface of every `_native_*` extension module. Tensors are contiguous."""
+
+from torch import Tensor
+
+# Absent; one row, or one for each point; or rows and the row that each point looks up. float64.
+Operand = Tensor | tuple[Tensor, Tensor] | None
+Sizes = tuple[int, int, int]  # kind, dimension, count
+Place = tuple[int, int, int]  # threads, CUDA device, CUDA stream
+Grid = tuple[int, int, float, float, float]  # rows, columns, their spacings, dt
+
+openmp: bool
+
+def instruction_sets() -> list[str]: ...
+def forward(
+    sizes: Sizes,
+    place: Place,
+    x: Tensor,
+    parameters: list[Operand],
+    vector: Tensor | None,
+    face: Tensor | None,
+    dual: Tensor | None,
+    squared: Tensor | None,
+    /,
+) -> tuple[int, int, int] | None:
+    """Fill `vector` with the projection, or, given `squared`, with x minus it.
+
+    Returns the fault, the parameter and the point of the first failure.
+    """
+
+def backward(
+    sizes: Sizes,
+    place: Place,
+    x: Tensor,
+    parameters: list[Operand],
+    vector: Tensor,
+    face: Tensor | None,
+    dual: Tensor | None,
+    distance: bool,
+    upstream: Tensor,
+    x_gradient: Tensor | None,
+    gradients: list[Operand],
+    /,
+) -> None:
+    """Fill `x_gradient`, and add to `gradients`."""
+
+def relay_forward(
+    grid: Grid, every: int, threads: int, strength: Tensor, history: Tensor, /
+) -> None:
+    """Fill `history`, (fields, frames, rows, columns), from its first frame."""
+
+def relay_backward(
+    grid: Grid,
+    every: int,
+    threads: int,
+    strength: Tensor,
+    history: Tensor,
+    upstream: Tensor,
+    initial_gradient: Tensor,
+    strength_gradient: Tensor,
+    /,
+) -> None: ...
+def tanh_forward(channels: int, threads: int, inner: Tensor, outer: Tensor, /) -> None:
+    """Fill the derivative channels of `outer`, whose first channel holds the tanh already."""
+
+def tanh_backward(
+    channels: int, threads: int, inner: Tensor, outer: Tensor, upstream: Tensor, gradient: Tensor, /
+) -> None: ...

@@ -1,0 +1,50 @@
+"""Chooses the extension module, and the number of threads that it may use."""
+
+import importlib
+import importlib.util
+import os
+from typing import TYPE_CHECKING, Any
+
+import torch  # before the extension, which then shares torch's OpenMP runtime
+
+ISA_VARIABLE = "DRPINN_ISA"
+
+
+def _load(name: str) -> Any:
+    return importlib.import_module(f"{__package__}._native_{name}")
+
+
+available_instruction_sets: list[str] = _load("baseline").instruction_sets()
+instruction_set = os.environ.get(ISA_VARIABLE) or available_instruction_sets[-1]
+if instruction_set not in available_instruction_sets:
+    raise ImportError(
+        f"{ISA_VARIABLE} is {instruction_set!r}, but this CPU runs only "
+        + ", ".join(available_instruction_sets)
+    )
+
+if TYPE_CHECKING:
+    from drpinn_fast.ops import _native as cpu
+else:
+    cpu = _load(instruction_set)
+
+cuda = _load("cuda") if importlib.util.find_spec(f"{__package__}._native_cuda") else None
+library = torch.library.Library("drpinn_fast", "DEF")
+
+_serial = not cpu.openmp
+
+
+def _stay_serial() -> None:
+    # OpenMP's threads do not survive a fork, and waiting for them would hang the child.
+    global _serial
+    _serial = True
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_stay_serial)
+
+
+def threads() -> int:
+    return 1 if _serial else torch.get_num_threads()
+
+
+__all__ = ["available_instruction_sets", "cpu", "cuda", "instruction_set", "library", "threads"]

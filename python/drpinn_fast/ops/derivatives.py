@@ -1,0 +1,102 @@
+"""Picks the derivative rule: native for ordinary reverse mode, the rebuilt formula for the rest."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.ops import launch, modes, primitives  # noqa: F401 (registers the ops used here)
+from drpinn_fast.ops.kinds import POLYTOPE_WEIGHTS, Kind
+from drpinn_fast.ops.launch import Found, Parameters
+from drpinn_fast.ops.rebuild import corral_weights, rebuild, with_value
+
+
+def search(kind: Kind, distance: bool, x: Tensor, parameters: Parameters) -> tuple[Tensor, Found]:
+    """The value and the face, as constants, under any transform."""
+    detached = [None if p is None else p.detach() for p in parameters]
+    squared, *found = torch.ops.drpinn_fast.search(kind.name, distance, True, x.detach(), detached)
+    return squared if distance else found[0], Found(*found)
+
+
+def rebuilt(kind: Kind, distance: bool, x: Tensor, *parameters: Tensor | None) -> Tensor:
+    return rebuild(kind, distance, *search(kind, distance, x, parameters), x, parameters)
+
+
+def needs_formula(upstream: Tensor) -> bool:
+    """Whether a backward pass is itself being differentiated or batched."""
+    return torch.is_grad_enabled() or modes.transformed() or modes.is_batched_gradient(upstream)
+
+
+def formula_gradients(
+    formula: Callable[..., Tensor], inputs: Sequence[Any], wanted: Sequence[bool], upstream: Tensor
+) -> list[Tensor]:
+    """The gradients of the `wanted` inputs, by differentiating `formula` at them."""
+
+    def of_wanted(*chosen: Tensor) -> Tensor:
+        supply = iter(chosen)
+        return formula(*[next(supply) if w else t for t, w in zip(inputs, wanted, strict=True)])
+
+    chosen = [tensor for tensor, is_wanted in zip(inputs, wanted, strict=True) if is_wanted]
+    if modes.transformed():
+        return list(torch.func.vjp(of_wanted, *chosen)[1](upstream))
+    create_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Aliases keep the derivatives partial where one input was computed from another.
+        aliases = [tensor.view_as(tensor) for tensor in chosen]
+        value = of_wanted(*aliases)
+    return list(
+        torch.autograd.grad(
+            value, aliases, upstream, create_graph=create_graph, materialize_grads=True
+        )
+    )
+
+
+class NativeRule(torch.autograd.Function):
+    """`call` is the kind, whether to give the squared distance, and whether to skip dispatch."""
+
+    @staticmethod
+    def forward(ctx: Any, call: tuple[Kind, bool, bool], x: Tensor, *parameters: Any) -> Tensor:
+        kind, distance, plain = ctx.call = call
+        # The distance's gradient in the points is twice the residual, whatever the face.
+        faces = not distance or any(ctx.needs_input_grad[2:])
+        if plain:
+            squared, *found = launch.search(kind, distance, faces, x, parameters)
+        else:
+            with modes.below_autograd():
+                squared, *found = torch.ops.drpinn_fast.search(
+                    kind.name, distance, faces, x, parameters
+                )
+        ctx.save_for_backward(*found, x, *parameters)
+        return squared if distance else found[0]
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        kind, distance, plain = ctx.call
+        vector, face, dual, x, *parameters = ctx.saved_tensors
+        wanted = ctx.needs_input_grad[1:]
+        if needs_formula(upstream):
+            gradients = formula_gradients(
+                lambda *inputs: rebuilt(kind, distance, *inputs), (x, *parameters), wanted, upstream
+            )
+        elif plain and modes.is_plain((upstream,)):
+            found = Found(vector, face, dual)
+            gradients = launch.pull_back(kind, distance, wanted, upstream, found, x, parameters)
+        else:
+            with modes.below_autograd():
+                gradients = torch.ops.drpinn_fast.pull_back(
+                    kind.name, distance, wanted, upstream, [vector, face, dual], x, parameters
+                )
+        supply = iter(gradients)
+        return (None, *[next(supply) if is_wanted else None for is_wanted in wanted])
+
+
+def polytope_weights(x: Tensor, vertices: Tensor) -> Tensor:
+    _, (y, face, weights) = search(POLYTOPE_WEIGHTS, False, x, [vertices])
+    answered = y.isfinite().all(-1, keepdim=True)
+    if modes.transformed() or modes.wants_gradient((x, vertices)):
+        safe = torch.where(answered, x, 0.0).double()
+        weights = with_value(weights, corral_weights(safe, face, vertices.double()))
+    spread = weights.new_zeros(*face.shape[:-1], vertices.shape[-2])
+    spread = spread.scatter_add(-1, face.clamp(min=0).long(), weights)
+    return torch.where(answered, spread, torch.nan).to(x.dtype)

@@ -1,0 +1,57 @@
+"""Which of torch's transforms and tracers are at work. All use of its private state is here."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+_PLAIN_TYPES = (Tensor, torch.nn.Parameter, type(None))
+
+below_autograd = torch._C._AutoDispatchBelowAutograd
+autocasting = torch._C._is_any_autocast_enabled
+
+
+def transformed() -> bool:
+    """Whether forward mode or a `torch.func` transform is active."""
+    return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
+
+
+def is_batched_gradient(gradient: Tensor) -> bool:
+    """Whether this comes from `autograd.grad(..., is_grads_batched=True)`."""
+    return torch._C._functorch.is_legacy_batchedtensor(gradient)
+
+
+def is_plain(tensors: Iterable[Tensor | None]) -> bool:
+    """Whether these are real tensors that nothing traces, so the dispatcher can be skipped."""
+    if torch.compiler.is_compiling() or transformed():
+        return False
+    if torch._C._len_torch_dispatch_stack() or torch._C._get_tracing_state():
+        return False
+    for tensor in tensors:
+        if type(tensor) not in _PLAIN_TYPES or (tensor is not None and tensor.is_meta):
+            return False
+    return True
+
+
+def wants_gradient(tensors: Iterable[Tensor | None]) -> bool:
+    if torch.is_grad_enabled():
+        for tensor in tensors:
+            if tensor is not None and tensor.requires_grad:
+                return True
+    return False
+
+
+def is_cut_off(result: Tensor, source: Tensor) -> bool:
+    """Whether `source` is being differentiated and `result` carries no derivative at all."""
+    if wants_gradient((source,)) and not result.requires_grad:
+        return True
+    return has_tangent(source) and not has_tangent(result)
+
+
+def has_tangent(tensor: Tensor) -> bool:
+    if forward_ad._current_level < 0:
+        return False
+    while torch._C._functorch.is_batchedtensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return forward_ad.unpack_dual(tensor).tangent is not None

@@ -1,0 +1,184 @@
+"""Projections rebuilt in plain torch from the face or multiplier that the native search found.
+
+Near x these formulas are the projection, so torch's own rules give every derivative of it in every
+mode. Their values are never used. Everything here is float64 and free of data-dependent branches.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.ops import kinds
+from drpinn_fast.ops.launch import Found, Parameters
+
+# Each step from a root doubles the number of exact derivatives: four give 15.
+NEWTON_STEPS = 4
+
+
+def with_value(value: Tensor, formula: Tensor) -> Tensor:
+    """`value`, with the derivatives of `formula`."""
+    return value + (formula - formula.detach())
+
+
+def guarding_unanswered(formula: Callable[[Tensor], Tensor], x: Tensor, answer: Tensor) -> Tensor:
+    """A row without an answer gets NaN derivatives of its own, and spoils no parameter's."""
+    answered = answer.isfinite().all(-1, keepdim=True)
+    y = torch.where(answered, formula(torch.where(answered, x, 0.0)), 0.0)
+    return y + x * torch.where(answered, 0.0, math.nan)
+
+
+def rebuild(
+    kind: kinds.Kind, distance: bool, value: Tensor, found: Found, x: Tensor, parameters: Parameters
+) -> Tensor:
+    """`value`, the native projection or squared distance, made differentiable."""
+    x, vector = x.double(), found.vector.double()
+    found = found._replace(vector=x.detach() - vector if distance else vector)
+    doubles = [None if p is None else p.double() for p in parameters]
+    y = guarding_unanswered(lambda safe: _FORMULAS[kind](safe, found, *doubles), x, vector)
+    if distance:
+        y = with_value(vector, x - y).square().sum(-1)
+    return with_value(value.double(), y).to(value.dtype)
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1, keepdim=True)
+
+
+def apply(matrix: Tensor, vector: Tensor) -> Tensor:
+    if matrix.ndim == 2:
+        return vector @ matrix.mT
+    return torch.einsum("...ij,...j->...i", matrix, vector)
+
+
+def rows_of(table: Tensor, face: Tensor) -> Tensor:
+    """Rows `face` (..., w) of `table` (..., K, n), without expanding the table over the batch."""
+    sets = torch.arange(math.prod(table.shape[:-2]), device=table.device)
+    first = sets.reshape(*table.shape[:-2], 1) * table.shape[-2]
+    return table.flatten(0, -2)[first + face.clamp(min=0)]
+
+
+def _combination(rows: Tensor, used: Tensor, products: Tensor) -> tuple[Tensor, Tensor]:
+    """The vector in the span of the `used` rows with these products with them, and its weights."""
+    rows = torch.where(used[..., None], rows, 0.0)
+    products = torch.where(used, products, 0.0)
+    padding = torch.diag_embed((~used).to(rows.dtype))
+    # A constant change of basis makes the rows orthonormal, so their conditioning is not squared.
+    factor = torch.linalg.qr(torch.cat([rows.detach(), padding], -1).mT).R
+    identity = torch.eye(rows.shape[-2], dtype=rows.dtype, device=rows.device)
+    change = torch.linalg.solve_triangular(factor.mT, identity.expand_as(factor), upper=False)
+    basis = change @ rows
+    # Not `solve`, whose forward-mode rule is wrong when nested.
+    coordinates = apply(torch.linalg.inv_ex(basis @ basis.mT + padding)[0], apply(change, products))
+    return apply(basis.mT, coordinates), apply(change.mT, coordinates)
+
+
+def _on_corral(x: Tensor, face: Tensor, vertices: Tensor) -> tuple[Tensor, Tensor]:
+    corral = rows_of(vertices, face)
+    base = corral[..., 0, :]
+    edges = corral[..., 1:, :] - corral[..., :1, :]
+    step, weights = _combination(edges, face[..., 1:] >= 0, apply(edges, x - base))
+    return base + step, torch.cat([1 - weights.sum(-1, keepdim=True), weights], -1)
+
+
+def corral_weights(x: Tensor, face: Tensor, vertices: Tensor) -> Tensor:
+    """The weights of the projection on the vertices of its face."""
+    return _on_corral(x, face, vertices)[1]
+
+
+def _polytope(x: Tensor, found: Found, vertices: Tensor) -> Tensor:
+    size = (found.face >= 0).sum(-1, keepdim=True)
+    inside = (size == 0) | (size > x.shape[-1])
+    return torch.where(inside, x, _on_corral(x, found.face, vertices)[0])
+
+
+def _polyhedron(x: Tensor, found: Found, normals: Tensor, bounds: Tensor) -> Tensor:
+    rows = rows_of(normals, found.face)
+    excess = apply(rows, x) - rows_of(bounds[..., None], found.face)[..., 0]
+    return x - _combination(rows, found.face >= 0, excess)[0]
+
+
+def _zonotope(
+    x: Tensor, found: Found, matrix: Tensor, lower: Tensor, upper: Tensor, tilt: Tensor | None
+) -> Tensor:
+    u = found.dual
+    slope = apply(matrix.mT, x - found.vector) + (0.0 if tilt is None else tilt)
+    on_upper = (u == upper) & ((u != lower) | (slope > 0))
+    # Free entries may follow their bounds too: the step along their columns takes that back.
+    base = apply(matrix, torch.where(on_upper, upper, torch.where(u == lower, lower, u)))
+    columns = rows_of(matrix.mT, found.face)
+    products = apply(columns, x - base)
+    if tilt is not None:
+        products = products + rows_of(tilt[..., None], found.face)[..., 0]
+    return base + _combination(columns, found.face >= 0, products)[0]
+
+
+def _ellipsoid(
+    x: Tensor, found: Found, semi_axes: Tensor, rotation: Tensor | None, center: Tensor | None
+) -> Tensor:
+    longest = semi_axes.detach().amax(-1, keepdim=True)
+    size = torch.where(longest > 1e-300, longest, 1.0)
+    solid = semi_axes / size > 1e-140  # as in kernels/ellipsoid.hpp
+    axes = torch.where(solid, semi_axes / size, 0.0)
+    squares = torch.where(solid, axes.square(), 1.0)
+    offset = (x if center is None else x - center) / size
+    pull = axes * (offset if rotation is None else apply(rotation.mT, offset))
+    mu = found.dual
+    active = mu > 0
+    active_pull, active_squares = torch.where(active, pull, 1.0), torch.where(active, squares, 1.0)
+    for _ in range(NEWTON_STEPS):
+        inverse = 1 / (active_squares + mu)
+        terms = (active_pull * inverse).square()
+        level = terms.sum(-1, keepdim=True)
+        step = level * (level.sqrt() - 1) / _dot(terms, inverse)
+        mu = with_value(found.dual, mu + torch.where(active, step, 0.0))
+    y = size * axes * pull / (squares + mu)
+    y = y if rotation is None else apply(rotation, y)
+    return torch.where(~active & solid.all(-1, keepdim=True), x, y if center is None else y + center)
+
+
+def _simplex(x: Tensor, found: Found, total: Tensor) -> Tensor:
+    signs = found.face.to(x.dtype)
+    count = _dot(signs, signs)
+    threshold = (_dot(signs, x) - total) / count.clamp(min=1)
+    return torch.where(count == 0, x, signs * (signs * x - threshold))
+
+
+def _box(x: Tensor, found: Found, lower: Tensor, upper: Tensor) -> Tensor:
+    return torch.where(x > upper, upper, torch.where((x < lower) | (lower == upper), lower, x))
+
+
+def _direction(v: Tensor, norm: Tensor, needed: Tensor) -> Tensor:
+    """v / |v| where it is needed and exists, else zero. Dividing by `norm` first avoids overflow."""
+    exists = needed & (norm > 0)
+    unit = torch.where(exists, v / torch.where(exists, norm, 1.0), 1.0)
+    return torch.where(exists, unit * _dot(unit, unit).rsqrt(), 0.0)
+
+
+def _ball(x: Tensor, found: Found, radius: Tensor, center: Tensor | None) -> Tensor:
+    outside = (found.dual > radius) | (radius == 0)
+    y = radius * _direction(x if center is None else x - center, found.dual, outside)
+    return torch.where(outside, y if center is None else y + center, x)
+
+
+def _cone(x: Tensor, found: Found) -> Tensor:
+    head, tail, norm = x[..., :1], x[..., 1:], found.dual
+    beside = norm > head.abs()
+    outward = _direction(tail, norm, beside)
+    height = torch.where(beside, (head + _dot(tail, outward)) / 2, 0.0)
+    return torch.where(norm <= head, x, torch.cat([height, height * outward], -1))
+
+
+_FORMULAS: dict[kinds.Kind, Callable[..., Tensor]] = {
+    kinds.POLYTOPE: _polytope,
+    kinds.ELLIPSOID: _ellipsoid,
+    kinds.POLYHEDRON: _polyhedron,
+    kinds.POLYHEDRON_OR_NAN: _polyhedron,
+    kinds.ZONOTOPE: _zonotope,
+    kinds.SIMPLEX: _simplex,
+    kinds.L1_BALL: _simplex,
+    kinds.BOX: _box,
+    kinds.BALL: _ball,
+    kinds.CONE: _cone,
+}

@@ -1,0 +1,30 @@
+"""Convex sets, their algebra, and the switching terms."""
+
+from drpinn_fast.sets.base import ConvexSet
+from drpinn_fast.sets.boxes import Box, Singleton
+from drpinn_fast.sets.ellipsoids import Ball, Ellipse, Ellipsoid
+from drpinn_fast.sets.inequalities import Polyhedron, SecondOrderCone
+from drpinn_fast.sets.module import Projection
+from drpinn_fast.sets.normal_cone import NormalCone
+from drpinn_fast.sets.polytopes import L1Ball, Polytope, Simplex
+from drpinn_fast.sets.product import Product
+from drpinn_fast.sets.switching import Heaviside, Sign
+
+__all__ = [
+    "Ball",
+    "Box",
+    "ConvexSet",
+    "Ellipse",
+    "Ellipsoid",
+    "Heaviside",
+    "L1Ball",
+    "NormalCone",
+    "Polyhedron",
+    "Polytope",
+    "Product",
+    "Projection",
+    "SecondOrderCone",
+    "Sign",
+    "Simplex",
+    "Singleton",
+]

@@ -1,0 +1,196 @@
+"""Shifts, multiples, linear images and sums of sets.
+
+Each keeps its operands and combines them at the call, so learnable ones stay live.
+"""
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.ops import modes
+from drpinn_fast.ops.faults import finite, required
+from drpinn_fast.ops.rebuild import apply
+from drpinn_fast.sets.base import ConvexSet, DerivedSet
+from drpinn_fast.sets.generators import Generators
+from drpinn_fast.sets.graph import Graph
+from drpinn_fast.sets.values import (
+    Values,
+    as_rows,
+    as_tensor,
+    common_dimension,
+    fit,
+    fit_matrix,
+    width,
+)
+
+
+class _Wrapper(ConvexSet):
+    def __init__(self, inner: ConvexSet) -> None:
+        self.inner = inner
+        self.dim = inner.dim
+        self._boxlike, self._maps, self._switches = inner._boxlike, inner._maps, inner._switches
+
+
+class Shifted(_Wrapper):
+    def __init__(self, shift: Values, inner: ConvexSet) -> None:
+        super().__init__(inner)
+        self.shift = as_tensor(shift, "shift")
+        self.dim = common_dimension(set=inner.dim, shift=width(self.shift))
+
+    def _shift(self, x: Tensor) -> Tensor:
+        return finite(fit(self.shift, x, "the shift"), "the shift of a set")
+
+    def _project(self, x: Tensor) -> Tensor:
+        shift = self._shift(x)
+        return shift + self.inner._project(x - shift)
+
+    def _squared_distance(self, x: Tensor) -> Tensor:
+        return self.inner._squared_distance(x - self._shift(x))
+
+    def _support_point(self, direction: Tensor) -> Tensor:
+        return self._shift(direction) + self.inner._support_point(direction)
+
+    def _graph_residual(self, z: Tensor, graph: Graph) -> Tensor:
+        return self.inner._graph_residual(z - self._shift(z), graph)
+
+    def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
+        generators = self.inner._generators(like, graph)
+        return generators._replace(offset=generators.offset + self._shift(like))
+
+    def _image(self, matrix: Tensor) -> ConvexSet:
+        return Shifted(apply(matrix, self._shift(row_of(matrix))), self.inner._image(matrix))
+
+
+class Negated(_Wrapper):
+    def _project(self, x: Tensor) -> Tensor:
+        return -self.inner._project(-x)
+
+    def _squared_distance(self, x: Tensor) -> Tensor:
+        return self.inner._squared_distance(-x)
+
+    def _support_point(self, direction: Tensor) -> Tensor:
+        return -self.inner._support_point(-direction)
+
+    def _graph_residual(self, z: Tensor, graph: Graph) -> Tensor:
+        return -self.inner._graph_residual(-z, graph)
+
+    def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
+        return self.inner._generators(like, graph).scaled(like.new_full((1,), -1.0))
+
+    def _image(self, matrix: Tensor) -> ConvexSet:
+        return self.inner._image(-matrix)
+
+
+class Scaled(_Wrapper):
+    def __init__(self, factor: Values, inner: ConvexSet, divide: bool = False) -> None:
+        super().__init__(inner)
+        if isinstance(factor, ConvexSet):
+            raise TypeError("sets do not multiply; dr.Product(A, B) is their Cartesian product")
+        self.factor, self.divide = as_tensor(factor, "factor"), divide
+        if width(self.factor) not in (None, 1):
+            raise ValueError(
+                f"the factor s of s * C must be a number or have shape (..., 1), got "
+                f"{tuple(self.factor.shape)}; torch.diag_embed(s) @ C scales each coordinate"
+            )
+
+    def _factor(self, x: Tensor) -> Tensor:
+        factor = fit(self.factor, x, "the factor", 1)
+        return finite(1 / factor if self.divide else factor, "the factor of a set")
+
+    def _split(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The factor; where the set is the origin, as far as x can tell; and a safe divisor."""
+        factor = self._factor(x)
+        if not (self.factor.ndim or factor.requires_grad):
+            vanishes = factor == 0
+        else:
+            reach = x.detach().abs().amax(-1, keepdim=True)
+            vanishes = factor.abs() <= reach * torch.finfo(x.dtype).tiny ** 0.45
+        return factor, vanishes, torch.where(vanishes, 1.0, factor)
+
+    def _project(self, x: Tensor) -> Tensor:
+        factor, _, divisor = self._split(x)
+        return factor * self.inner._project(x / divisor)
+
+    def _squared_distance(self, x: Tensor) -> Tensor:
+        factor, vanishes, divisor = self._split(x)
+        scaled = divisor[..., 0].square() * self.inner._squared_distance(x / divisor)
+        if modes.is_plain((vanishes,)) and not vanishes.any():
+            return scaled
+        # The factor stays in the formula, or one that starts at zero could never be learned.
+        from_origin = (x - factor * self.inner._project(x.detach())).square().sum(-1)
+        return torch.where(vanishes[..., 0], from_origin, scaled)
+
+    def _support_point(self, direction: Tensor) -> Tensor:
+        factor = self._factor(direction)
+        return factor * self.inner._support_point(torch.where(factor < 0, -direction, direction))
+
+    def _graph_residual(self, z: Tensor, graph: Graph) -> Tensor:
+        _, vanishes, divisor = self._split(z)
+        residual = self.inner._graph_residual(z / divisor, graph.times(divisor.abs()))
+        return torch.where(vanishes, z, divisor * residual)
+
+    def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
+        return self.inner._generators(like, graph).scaled(self._factor(like))
+
+    def _image(self, matrix: Tensor) -> ConvexSet:
+        return self.inner._image(self._factor(row_of(matrix))[..., None] * matrix)
+
+
+class Image(_Wrapper, DerivedSet):
+    def __init__(self, matrix: Values, inner: ConvexSet) -> None:
+        super().__init__(inner)
+        if not inner._maps:
+            raise TypeError(
+                f"M @ C is exact for polytopes, simplices, boxes, balls and ellipsoids, for "
+                f"switching terms, and for their shifts and multiples; not for {inner!r}"
+            )
+        self.matrix = as_rows(matrix, "matrix", "n, d")
+        common_dimension(set=inner.dim, **{"each row of the matrix": self.matrix.shape[-1]})
+        self.dim = self.matrix.shape[-2]
+
+    def _matrix(self, x: Tensor) -> Tensor:
+        matrix = fit_matrix(self.matrix, x, "the matrix")
+        return finite(matrix.flatten(-2), "matrix").reshape(matrix.shape)
+
+    def _resolved(self, x: Tensor) -> ConvexSet:
+        return self.inner._image(self._matrix(x))
+
+    def _support_point(self, direction: Tensor) -> Tensor:
+        matrix = self._matrix(direction)
+        return apply(matrix, self.inner._support_point(apply(matrix.mT, direction)))
+
+    def _graph_residual(self, z: Tensor, graph: Graph) -> Tensor:
+        if not self._switches:
+            return z - self._project(z)
+        if self._boxlike:
+            return self._generators(z, graph).graph_residual(z)
+        matrix = self._matrix(z)
+        injective = torch.linalg.matrix_rank(matrix.detach()) == matrix.shape[-1]
+        matrix = required(matrix, injective, "the matrix before this set needs independent columns")
+        inner = apply(torch.linalg.pinv(matrix), z)
+        gain = torch.linalg.matrix_norm(matrix)[..., None] / matrix.shape[-1] ** 0.5
+        return z - apply(matrix, inner - self.inner._graph_residual(inner, graph.times(gain)))
+
+    def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
+        matrix = self._matrix(like)
+        return self.inner._generators(row_of(matrix), graph).mapped(matrix)
+
+    def _image(self, matrix: Tensor) -> ConvexSet:
+        return self.inner._image(matrix @ self._matrix(row_of(matrix)))
+
+
+def row_of(matrix: Tensor) -> Tensor:
+    """A vector with the dimension, dtype and device of what the matrix acts on."""
+    return matrix[..., 0, :]
+
+
+def negate(inner: ConvexSet) -> ConvexSet:
+    return inner.inner if isinstance(inner, Negated) else Negated(inner)
+
+
+def add(first: ConvexSet, second: ConvexSet | Values) -> ConvexSet:
+    if not isinstance(second, ConvexSet):
+        return Shifted(second, first)
+    return sums.minkowski_sum(first, second)
+
+
+from drpinn_fast.sets import sums  # noqa: E402 (it builds on the classes above)

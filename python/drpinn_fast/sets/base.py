@@ -1,0 +1,218 @@
+"""The interface of a convex set, and its operators."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from drpinn_fast.ops import modes
+from drpinn_fast.ops.projections import run
+from drpinn_fast.sets import opaque
+from drpinn_fast.sets.values import Values, as_points
+
+if TYPE_CHECKING:
+    from drpinn_fast.sets.generators import Generators
+    from drpinn_fast.sets.graph import Graph
+
+
+class ConvexSet:
+    """A batch of closed convex sets. Subclass it and give `project` to make your own.
+
+    Points have shape (..., d), and their leading axes broadcast against the parameters'.
+    NumPy arrays in give NumPy arrays out.
+    """
+
+    dim: int | None = None  # None for a set that exists in every dimension
+
+    # The algebra asks these before it builds anything.
+    _boxlike = False  # has `_generators`
+    _maps = False  # has `_image`
+    _switches = False  # holds an exact Sign, Heaviside or NormalCone
+
+    __array_ufunc__ = None  # so that `array + set` comes to `__radd__`
+
+    def project(self, x: Values) -> Any:
+        """The point y of the set that minimises |x - y|, of shape (..., d)."""
+        return self._answer(self._project, x)
+
+    def squared_distance(self, x: Values) -> Any:
+        """|x - project(x)|², of shape (...)."""
+        return self._answer(self._squared_distance, x)
+
+    def distance(self, x: Values) -> Any:
+        """|x - project(x)|, of shape (...). Its gradient is zero on the set."""
+        return self._answer(self._distance, x)
+
+    def contains(self, x: Values, atol: float | None = None) -> Any:
+        """Whether x is within `atol` of the set, of shape (...). False for a NaN point.
+
+        The default is 1e-10 in float64 and 1e-5 otherwise, times max(1, |x|).
+        """
+
+        def within(x: Tensor) -> Tensor:
+            distance = self._distance(x.detach())
+            if atol is not None:
+                return distance <= atol
+            return distance <= (1e-10 if x.dtype is torch.float64 else 1e-5) * x.norm(
+                dim=-1
+            ).clamp(min=1)
+
+        if atol is not None and not atol >= 0:
+            raise ValueError(f"atol must be non-negative, got {atol}")
+        return self._answer(within, x)
+
+    def support_point(self, direction: Values) -> Any:
+        """A point of the set whose inner product with `direction` is largest, (..., d)."""
+
+        def farthest(direction: Tensor) -> Tensor:
+            valid = direction.isfinite().all(-1, keepdim=True)
+            point = self._support_point(torch.where(valid, direction, 0.0))
+            return torch.where(valid, point, torch.nan)
+
+        return self._answer(farthest, direction, "direction")
+
+    def _answer(self, method: Callable[[Tensor], Tensor], given: Values, name: str = "x") -> Any:
+        x = as_points(given, name)
+        if x.ndim == 0 or (self.dim is not None and x.shape[-1] != self.dim):
+            raise ValueError(
+                f"{name} must have shape (..., {self.dim or 'd'}) for this {type(self).__name__}, "
+                f"got {tuple(x.shape)}"
+            )
+        if modes.autocasting():
+            with torch.autocast(x.device.type, enabled=False):
+                answer = method(x if x.dtype is torch.float64 else x.float())
+        elif x.dtype is torch.float64 or x.dtype is torch.float32:
+            answer = method(x)
+        else:
+            answer = method(x.float())
+            answer = answer.to(x.dtype) if answer.is_floating_point() else answer
+        if x is not given and isinstance(given, np.ndarray):
+            return answer.detach().numpy()
+        return answer
+
+    # Below, x is a float32 or float64 tensor of the right dimension.
+
+    def _own_projection(self, x: Tensor) -> tuple[Tensor, bool]:
+        """The projection, and whether it is a user's that has cut x's derivatives off."""
+        name = type(self).__name__
+        if type(self)._project is not ConvexSet._project:
+            return self._project(x), False
+        if type(self).project is ConvexSet.project:
+            raise NotImplementedError(f"{name} must define project(self, x)")
+        y = self.project(x)
+        if not isinstance(y, Tensor) or y.ndim < x.ndim or y.shape[-1] != x.shape[-1]:
+            got = tuple(y.shape) if isinstance(y, Tensor) else type(y).__name__
+            raise TypeError(f"{name}.project must return a tensor like x, {tuple(x.shape)}: {got}")
+        return y, modes.is_cut_off(y, x)
+
+    def _project(self, x: Tensor) -> Tensor:
+        y, is_opaque = self._own_projection(x)
+        return opaque.projection(x, y, type(self).__name__) if is_opaque else y
+
+    def _squared_distance(self, x: Tensor) -> Tensor:
+        y, is_opaque = self._own_projection(x)
+        if is_opaque:
+            return opaque.squared_distance(x, y, type(self).__name__)
+        return (x - y).square().sum(-1)
+
+    def _distance(self, x: Tensor) -> Tensor:
+        squared = self._squared_distance(x)
+        zero = squared == 0
+        return torch.where(zero, 0.0, torch.where(zero, 1.0, squared).sqrt())
+
+    def _support_point(self, direction: Tensor) -> Tensor:
+        if type(self).support_point is not ConvexSet.support_point:
+            return self.support_point(direction)
+        raise ValueError(f"{type(self).__name__} has no support_point: it is not known to be bounded")
+
+    def _graph_residual(self, z: Tensor, graph: Graph) -> Tensor:
+        """A continuous vector that vanishes exactly where z is in the set; see graph.py."""
+        y, is_opaque = self._own_projection(z)
+        return opaque.residual(z, y) if is_opaque else z - y
+
+    def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
+        """The set as the image of a box, in the dimension, dtype and device of `like`."""
+        raise NotImplementedError
+
+    def _image(self, matrix: Tensor) -> ConvexSet:
+        """`matrix @ self` as a set that projects directly."""
+        raise NotImplementedError
+
+    def __add__(self, other: ConvexSet | Values) -> ConvexSet:
+        return algebra.add(self, other)
+
+    def __radd__(self, other: Values) -> ConvexSet:
+        return algebra.add(self, other)
+
+    def __sub__(self, other: ConvexSet | Values) -> ConvexSet:
+        if isinstance(other, ConvexSet):
+            return algebra.add(self, -other)
+        return -algebra.add(-self, other)
+
+    def __rsub__(self, other: Values) -> ConvexSet:
+        return algebra.add(-self, other)
+
+    def __neg__(self) -> ConvexSet:
+        return algebra.negate(self)
+
+    def __mul__(self, factor: Values) -> ConvexSet:
+        return algebra.Scaled(factor, self)
+
+    def __rmul__(self, factor: Values) -> ConvexSet:
+        return algebra.Scaled(factor, self)
+
+    def __truediv__(self, divisor: Values) -> ConvexSet:
+        return algebra.Scaled(divisor, self, divide=True)
+
+    def __rmatmul__(self, matrix: Values) -> ConvexSet:
+        return algebra.Image(matrix, self)
+
+    def __repr__(self) -> str:
+        def shown(value: Any) -> str:
+            if isinstance(value, Tensor):
+                small = value.numel() <= 8 and modes.is_plain((value,))
+                return str(value.tolist()) if small else f"<tensor {tuple(value.shape)}>"
+            return repr(value)
+
+        fields = (f"{k}={shown(v)}" for k, v in vars(self).items() if k != "dim" and k[0] != "_")
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+
+class NativeSet(ConvexSet):
+    """A set that one native kernel serves."""
+
+    def _native(self, x: Tensor) -> tuple[Any, ...]:
+        """The kernel's kind, then its parameters."""
+        raise NotImplementedError
+
+    def _project(self, x: Tensor) -> Tensor:
+        kind, *parameters = self._native(x)
+        return run(kind, False, x, *parameters)
+
+    def _squared_distance(self, x: Tensor) -> Tensor:
+        kind, *parameters = self._native(x)
+        return run(kind, True, x, *parameters)
+
+
+class DerivedSet(ConvexSet):
+    """A set that becomes a simpler one at each call, when its parameters have their values."""
+
+    def _resolved(self, x: Tensor) -> ConvexSet:
+        raise NotImplementedError
+
+    def _project(self, x: Tensor) -> Tensor:
+        return self._resolved(x)._project(x)
+
+    def _squared_distance(self, x: Tensor) -> Tensor:
+        return self._resolved(x)._squared_distance(x)
+
+    def _support_point(self, direction: Tensor) -> Tensor:
+        return self._resolved(direction)._support_point(direction)
+
+
+# The operators build subclasses of ConvexSet, so their module loads last.
+from drpinn_fast.sets import algebra  # noqa: E402

@@ -1,0 +1,104 @@
+"""Boxes, single points, and images of boxes."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.ops import kinds
+from drpinn_fast.ops.faults import finite, required
+from drpinn_fast.ops.rebuild import apply
+from drpinn_fast.sets.base import ConvexSet, DerivedSet, NativeSet
+from drpinn_fast.sets.generators import Generators
+from drpinn_fast.sets.graph import Graph
+from drpinn_fast.sets.values import Values, as_tensor, common_dimension, fit, width
+
+
+class Boxlike(ConvexSet):
+    """A set that has `_generators`, and so has images."""
+
+    _boxlike = _maps = True
+
+    def _image(self, matrix: Tensor) -> ConvexSet:
+        return zonotope(self._generators(matrix[..., 0, :], None).mapped(matrix))
+
+
+class Box(NativeSet, Boxlike):
+    """The points with lower <= x <= upper. Bounds may be infinite; a number serves every axis.
+
+    >>> Box([0, 0], [1, float("inf")]).project([5.0, 2.0]).tolist()
+    [1.0, 2.0]
+    """
+
+    def __init__(self, lower: Values, upper: Values) -> None:
+        self.lower, self.upper = as_tensor(lower, "lower"), as_tensor(upper, "upper")
+        self.dim = common_dimension(lower=width(self.lower), upper=width(self.upper))
+
+    def _bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return fit(self.lower, x, "lower"), fit(self.upper, x, "upper")
+
+    def _native(self, x: Tensor) -> tuple[Any, ...]:
+        return kinds.BOX, *self._bounds(x)
+
+    def _support_point(self, direction: Tensor) -> Tensor:
+        lower, upper = self._bounds(direction)
+        neutral = self._project(torch.zeros_like(direction))
+        point = torch.where(direction > 0, upper, torch.where(direction < 0, lower, neutral))
+        return required(point, point.isfinite().all(-1), "the box is unbounded in this direction")
+
+    def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
+        return Generators.of_box(*self._bounds(like))
+
+
+class Singleton(Boxlike):
+    """The set that holds one point."""
+
+    def __init__(self, point: Values) -> None:
+        self.point = as_tensor(point, "point")
+        self.dim = width(self.point)
+
+    def _point(self, x: Tensor) -> Tensor:
+        return finite(fit(self.point, x, "point"), "point")
+
+    def _project(self, x: Tensor) -> Tensor:
+        # Zero times x broadcasts the point, and turns the row of a non-finite x into NaN.
+        return self._point(x) + (0 * x).sum(-1, keepdim=True)
+
+    _support_point = _project
+
+    def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
+        zero = like.new_zeros(1)
+        nothing = Generators.of_columns(like.new_zeros(like.shape[-1], 1), zero, zero)
+        return nothing._replace(offset=self._point(like))
+
+
+class Zonotope(NativeSet, Boxlike):
+    """matrix @ Box(lower, upper), projected onto without listing its vertices."""
+
+    def __init__(self, matrix: Tensor, lower: Tensor, upper: Tensor) -> None:
+        self.matrix, self.lower, self.upper = matrix, lower, upper
+        self.dim = matrix.shape[-2]
+
+    def _native(self, x: Tensor) -> tuple[Any, ...]:
+        return kinds.ZONOTOPE, self.matrix, self.lower, self.upper, None
+
+    def _support_point(self, direction: Tensor) -> Tensor:
+        corner = Box(self.lower, self.upper)._support_point(apply(self.matrix.mT, direction))
+        return apply(self.matrix, corner)
+
+    def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
+        return Generators.of_columns(self.matrix, self.lower, self.upper)
+
+
+def zonotope(generators: Generators) -> ConvexSet:
+    return Zonotope(generators.matrix, generators.lower, generators.upper) + generators.offset
+
+
+class BoxImage(DerivedSet, Boxlike):
+    """A set that is known by its generators."""
+
+    def _resolved(self, x: Tensor) -> ConvexSet:
+        return zonotope(self._generators(x, None))
+
+    def _graph_residual(self, z: Tensor, graph: Graph) -> Tensor:
+        return self._generators(z, graph).graph_residual(z)

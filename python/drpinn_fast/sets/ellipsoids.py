@@ -1,0 +1,140 @@
+"""Balls, ellipsoids, and their linear images."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.ops import kinds
+from drpinn_fast.ops.faults import finite
+from drpinn_fast.ops.rebuild import apply
+from drpinn_fast.sets.base import ConvexSet, NativeSet
+from drpinn_fast.sets.values import (
+    Values,
+    as_rows,
+    as_scalar,
+    as_tensor,
+    cast,
+    common_dimension,
+    fit,
+    join,
+    unit,
+    width,
+)
+
+
+class _Round(NativeSet):
+    """center + frame @ (the unit ball)."""
+
+    _maps = True
+    center: Tensor | None = None
+
+    def _stretch(self, rows: Tensor) -> Tensor:
+        """rows @ frame, for rows of shape (..., n, d)."""
+        raise NotImplementedError
+
+    def _center(self, x: Tensor) -> Tensor | None:
+        return None if self.center is None else fit(self.center, x, "center")
+
+    def _checked_center(self, like: Tensor) -> Tensor:
+        """The centre, by way of the kernel, which refuses invalid parameters."""
+        center = self._center(like)
+        return self._project(like.new_zeros(like.shape[-1]) if center is None else center)
+
+    def _frame(self, like: Tensor) -> Tensor:
+        return self._stretch(torch.eye(like.shape[-1], dtype=like.dtype, device=like.device))
+
+    def _image(self, matrix: Tensor) -> ConvexSet:
+        center = self._checked_center(matrix[..., 0, :])
+        return BallImage(self._stretch(matrix)) + apply(matrix, center)
+
+    def _support_point(self, direction: Tensor) -> Tensor:
+        frame = self._frame(direction)
+        return self._checked_center(direction) + apply(frame, unit(apply(frame.mT, direction)))
+
+
+class Ball(_Round):
+    """The points within `radius` of `center`, in any dimension.
+
+    >>> Ball(5.0).project([6.0, 8.0]).tolist()
+    [3.0, 4.0]
+    """
+
+    def __init__(self, radius: Values, center: Values | None = None) -> None:
+        self.radius = as_scalar(radius, "radius")
+        self.center = None if center is None else as_tensor(center, "center")
+        self.dim = width(self.center)
+
+    def _native(self, x: Tensor) -> tuple[Any, ...]:
+        return kinds.BALL, fit(self.radius, x, "radius", 1), self._center(x)
+
+    def _stretch(self, rows: Tensor) -> Tensor:
+        return rows * cast(self.radius, rows)[..., None]
+
+    def _support_point(self, direction: Tensor) -> Tensor:
+        radius = fit(self.radius, direction, "radius", 1)
+        return self._checked_center(direction) + radius * unit(direction)
+
+
+class _Axes(_Round):
+    def _stretch(self, rows: Tensor) -> Tensor:
+        _, semi_axes, rotation, _ = self._native(rows[..., 0, :])
+        return (rows if rotation is None else rows @ rotation) * semi_axes[..., None, :]
+
+
+class Ellipsoid(_Axes):
+    """center + rotation @ (semi_axes * u) for |u| <= 1. Semi-axes may be zero.
+
+    >>> Ellipsoid([2.0, 1.0]).project([3.0, 0.0]).tolist()
+    [2.0, 0.0]
+    """
+
+    def __init__(
+        self, semi_axes: Values, rotation: Values | None = None, center: Values | None = None
+    ) -> None:
+        self.semi_axes = as_rows(semi_axes, "semi_axes", "d")
+        self.rotation = None if rotation is None else as_rows(rotation, "rotation", "d, d")
+        self.center = None if center is None else as_tensor(center, "center")
+        self.dim = common_dimension(
+            semi_axes=width(self.semi_axes), rotation=width(self.rotation), center=width(self.center)
+        )
+
+    def _native(self, x: Tensor) -> tuple[Any, ...]:
+        rotation = None if self.rotation is None else cast(self.rotation, x)
+        return kinds.ELLIPSOID, cast(self.semi_axes, x), rotation, self._center(x)
+
+
+class Ellipse(_Axes):
+    """The planar ellipse with semi-axes a and b, the first turned anticlockwise by `angle`."""
+
+    dim = 2
+
+    def __init__(self, a: Values, b: Values, angle: Values = 0.0) -> None:
+        self.a, self.b = as_scalar(a, "a"), as_scalar(b, "b")
+        self.angle = as_scalar(angle, "angle")
+        # With plain numbers there is nothing to learn or move, so the call has nothing to do.
+        self._fixed = None
+        if all(isinstance(v, int | float) and math.isfinite(v) for v in (a, b, angle)):
+            self._fixed = self._assemble(self.a)
+
+    def _assemble(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        angle = finite(fit(self.angle, x, "angle", 1), "angle")
+        cosine, sine = angle.cos(), angle.sin()
+        rotation = torch.cat([cosine, -sine, sine, cosine], -1).unflatten(-1, (2, 2))
+        return join([fit(self.a, x, "a", 1), fit(self.b, x, "b", 1)]), rotation
+
+    def _native(self, x: Tensor) -> tuple[Any, ...]:
+        semi_axes, rotation = self._assemble(x) if self._fixed is None else self._fixed
+        return kinds.ELLIPSOID, cast(semi_axes, x), cast(rotation, x), None
+
+
+class BallImage(ConvexSet):
+    """matrix @ (the unit ball)."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = matrix
+        self.dim = matrix.shape[-2]
+
+    def _project(self, x: Tensor) -> Tensor:
+        return torch.ops.drpinn_fast.project_ball_image(x, self.matrix)

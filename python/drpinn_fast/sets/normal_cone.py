@@ -1,0 +1,123 @@
+"""The normal cone of a convex set, for sweeping processes and obstacles."""
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.ops.faults import finite, required
+from drpinn_fast.ops.rebuild import apply
+from drpinn_fast.sets.algebra import Negated, Scaled, Shifted, row_of
+from drpinn_fast.sets.base import ConvexSet, DerivedSet
+from drpinn_fast.sets.boxes import Box, Singleton, Zonotope, zonotope
+from drpinn_fast.sets.ellipsoids import Ball, Ellipse, Ellipsoid
+from drpinn_fast.sets.generators import Generators
+from drpinn_fast.sets.graph import Graph
+from drpinn_fast.sets.inequalities import Polyhedron
+from drpinn_fast.sets.polytopes import Hull
+from drpinn_fast.sets.product import Product
+from drpinn_fast.sets.values import Values, as_rows, common_dimension, fit, join, unit
+
+
+class NormalCone(DerivedSet):
+    """The vectors w with w·(y - x) <= 0 for every y in `C`. It is empty unless x is in `C`.
+
+    The solver needs only the projection onto `C`, so any set serves there. Projecting onto the cone
+    itself works for boxes, polyhedra, polytopes, solid ellipsoids, and their shifts and products.
+    """
+
+    _maps = _switches = True
+
+    def __init__(self, C: ConvexSet, x: Values) -> None:
+        if not isinstance(C, ConvexSet):
+            raise TypeError(f"C must be a ConvexSet, got {type(C).__name__}")
+        self.C, self.x = C, as_rows(x, "x", "d")
+        self.dim = common_dimension(C=C.dim, x=self.x.shape[-1])
+        self._boxlike = _has_facets(C)
+
+    def _point(self, like: Tensor) -> Tensor:
+        return finite(fit(self.x, like, "x"), "the point of a NormalCone")
+
+    def _resolved(self, x: Tensor) -> ConvexSet:
+        point = self._point(x)
+        inside = self.C.contains(point)
+        point = required(point, inside, "the NormalCone is empty, since its point is outside the set")
+        return _cone_at(self.C, point, _slack(point))
+
+    def _image(self, matrix: Tensor) -> ConvexSet:
+        return matrix @ self._resolved(row_of(matrix))
+
+    def _graph_residual(self, z: Tensor, graph: Graph) -> Tensor:
+        point = self._point(z)
+        return (self.C._project(point + graph.gamma * z) - point) / graph.gamma
+
+    def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
+        if graph is None:
+            return self._resolved(like)._generators(like, None)
+        normals, excess = _facets(self.C, self._point(like))
+        present = excess > -torch.inf
+        push = graph.gauge(torch.where(present, excess, 0.0)) / graph.gamma
+        return _rays(normals, present)._replace(push=push)
+
+
+def _slack(point: Tensor) -> Tensor:
+    """How near a point must be to the boundary to count as on it."""
+    return 256 * torch.finfo(point.dtype).eps * point.detach().norm(dim=-1, keepdim=True).clamp(min=1)
+
+
+def _rays(normals: Tensor, present: Tensor) -> Generators:
+    upper = torch.where(present, torch.inf, 0.0).to(normals.dtype)
+    return Generators.of_columns(normals.mT, normals.new_zeros(normals.shape[-2]), upper)
+
+
+def _has_facets(C: ConvexSet) -> bool:
+    return _has_facets(C.inner) if isinstance(C, Shifted) else isinstance(C, Box | Polyhedron)
+
+
+def _facets(C: ConvexSet, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The unit outward normals, as rows, and how far x lies beyond each."""
+    if isinstance(C, Shifted):
+        return _facets(C.inner, x - C._shift(x))
+    if isinstance(C, Box):
+        lower, upper = C._bounds(x)
+        identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+        return torch.cat([identity, -identity]), join([x - upper, lower - x])
+    assert isinstance(C, Polyhedron)
+    _, rows, bounds = C._native(x)
+    normals = unit(rows)
+    lengths = (rows * normals).sum(-1)
+    real = (lengths > 0) & bounds.isfinite()
+    offsets = torch.where(real, bounds, 0.0) / torch.where(real, lengths, 1.0)
+    return normals, torch.where(real, apply(normals, x) - offsets, -torch.inf)
+
+
+def _cone_at(C: ConvexSet, x: Tensor, slack: Tensor) -> ConvexSet:
+    if _has_facets(C):
+        normals, excess = _facets(C, x)
+        return zonotope(_rays(normals, excess >= -slack))
+    if isinstance(C, Shifted):
+        return _cone_at(C.inner, x - C._shift(x), slack)
+    if isinstance(C, Negated):
+        return -_cone_at(C.inner, -x, slack)
+    if isinstance(C, Scaled):
+        factor = C._factor(x)
+        return factor.sign() * _cone_at(C.inner, x / factor, slack / factor.abs())
+    if isinstance(C, Product):
+        blocks = C._blocks(x)
+        cones = [_cone_at(part, block, slack) for part, block in blocks]
+        return Product(*cones, dims=[block.shape[-1] for _, block in blocks])
+    if isinstance(C, Singleton):
+        return Box(-torch.inf, torch.inf)
+    if isinstance(C, Hull):
+        edges = C._vertices(x) - x[..., None, :]
+        apart = edges.norm(dim=-1, keepdim=True) > slack[..., None]
+        return Polyhedron(torch.where(apart, edges, 0.0), 0.0)
+    if isinstance(C, Ball | Ellipsoid | Ellipse):
+        inverse = torch.linalg.inv(C._frame(x))
+        on_sphere = apply(inverse, x - C._checked_center(x))
+        normal = apply(inverse.mT, on_sphere)
+        depth = (1 - on_sphere.square().sum(-1, keepdim=True)) / 2
+        touches = depth <= slack * normal.norm(dim=-1, keepdim=True)
+        return Zonotope(*_rays(normal[..., None, :], touches)[1:4])
+    raise TypeError(
+        f"there is no exact projection onto the normal cone of a {type(C).__name__}; "
+        "dr.solve needs none, since it uses the graph residual"
+    )

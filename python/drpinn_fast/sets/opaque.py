@@ -1,0 +1,71 @@
+"""Derivatives for a user's set whose `project` torch cannot differentiate.
+
+Holding the projection constant gives the right gradient and a wrong Hessian, so the Hessian raises.
+"""
+
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.ops import modes
+from drpinn_fast.sets.values import unit
+
+
+def _refuse(name: str) -> NoReturn:
+    raise RuntimeError(
+        f"{name}.project is not differentiable, so its squared distance has only a first "
+        "derivative, in reverse mode; write project in torch operations on x"
+    )
+
+
+class _Constant(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, y: Tensor, name: str) -> Tensor:
+        return y.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, str], output: Tensor) -> None:
+        ctx.name = inputs[2]
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> NoReturn:
+        _refuse(ctx.name)
+
+
+class _Envelope(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, y: Tensor, name: str) -> Tensor:
+        return (x - y).square().sum(-1)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, str], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[:2])
+        ctx.name = inputs[2]
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
+        x, y = ctx.saved_tensors
+        return 2 * upstream[..., None] * (x - _Constant.apply(x, y, ctx.name)), None, None
+
+
+def projection(x: Tensor, y: Tensor, name: str) -> Tensor:
+    if modes.has_tangent(x):
+        _refuse(name)
+    return _Constant.apply(x, y, name)
+
+
+def squared_distance(x: Tensor, y: Tensor, name: str) -> Tensor:
+    if modes.has_tangent(x):
+        _refuse(name)
+    return _Envelope.apply(x, y, name)
+
+
+def residual(x: Tensor, y: Tensor) -> Tensor:
+    """x - y, differentiable as if the set were the half-space that touches it at y."""
+    normal = unit(x.detach() - y)
+    return normal * (normal * (x - y)).sum(-1, keepdim=True)

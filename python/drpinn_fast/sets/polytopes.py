@@ -1,0 +1,103 @@
+"""Convex hulls of points, and the two with kernels of their own: the simplex and the l1 ball."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.ops import kinds
+from drpinn_fast.ops.faults import finite, required
+from drpinn_fast.ops.rebuild import apply, rows_of
+from drpinn_fast.sets.base import ConvexSet, NativeSet
+from drpinn_fast.sets.values import Values, as_rows, as_scalar, cast, fit, fit_matrix
+
+
+class Hull(NativeSet):
+    """A set whose vertices can be listed."""
+
+    _maps = True
+
+    def _vertices(self, like: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _image(self, matrix: Tensor) -> ConvexSet:
+        return Polytope(self._vertices(matrix[..., 0, :]) @ matrix.mT)
+
+    def _support_point(self, direction: Tensor) -> Tensor:
+        vertices = self._vertices(direction)
+        best = apply(vertices.detach(), direction.detach()).argmax(-1, keepdim=True)
+        return rows_of(vertices, best)[..., 0, :]
+
+
+class Polytope(Hull):
+    """The convex hull of `vertices`, (..., K, d). They may repeat, or lie flat or inside.
+
+    >>> Polytope([[0, 0], [1, 0], [0, 1]]).project([1.0, 1.0]).tolist()
+    [0.5, 0.5]
+    """
+
+    def __init__(self, vertices: Values) -> None:
+        self.vertices = as_rows(vertices, "vertices", "K, d")
+        self.dim = self.vertices.shape[-1]
+
+    def weights(self, x: Values) -> Any:
+        """Convex weights (..., K) that give `project(x)`; at most d + 1 are not zero."""
+        op = torch.ops.drpinn_fast.polytope_weights
+        return self._answer(lambda x: op(x, cast(self.vertices, x)), x)
+
+    def reduced(self) -> Polytope:
+        """The same set from its extreme points alone. In a batch, shorter lists repeat a point."""
+        from drpinn_fast.sets.extreme_points import extreme_indices  # SciPy is slow to import
+
+        clouds = self._vertices(self.vertices.double()[..., 0, :]).detach().cpu()
+        kept = [extreme_indices(cloud) for cloud in clouds.reshape(-1, *clouds.shape[-2:])]
+        longest = max(map(len, kept), default=1)
+        index = torch.tensor([row + row[-1:] * (longest - len(row)) for row in kept]).long()
+        index = index.reshape(*clouds.shape[:-2], longest).to(self.vertices.device)
+        return Polytope(rows_of(self.vertices, index))
+
+    def _native(self, x: Tensor) -> tuple[Any, ...]:
+        return kinds.POLYTOPE, cast(self.vertices, x)
+
+    def _vertices(self, like: Tensor) -> Tensor:
+        vertices = fit_matrix(self.vertices, like, "vertices")
+        return finite(vertices.flatten(-2), "vertices").reshape(vertices.shape)
+
+
+def _axis_points(size: Tensor, name: str, like: Tensor) -> Tensor:
+    size = fit(size, like, name, 1)
+    size = required(finite(size, name), size[..., 0] >= 0, f"{name} must be non-negative")
+    return torch.diag_embed(size.expand(*size.shape[:-1], like.shape[-1]))
+
+
+class Simplex(Hull):
+    """The points with x >= 0 and sum(x) = total, in any dimension.
+
+    >>> Simplex().project([2.0, 2.0, 0.0]).tolist()
+    [0.5, 0.5, 0.0]
+    """
+
+    def __init__(self, total: Values = 1.0) -> None:
+        self.total = as_scalar(total, "total")
+
+    def _native(self, x: Tensor) -> tuple[Any, ...]:
+        return kinds.SIMPLEX, fit(self.total, x, "total", 1)
+
+    def _vertices(self, like: Tensor) -> Tensor:
+        return _axis_points(self.total, "total", like)
+
+
+class L1Ball(Hull):
+    """The points with sum(|x|) <= radius, in any dimension."""
+
+    def __init__(self, radius: Values) -> None:
+        self.radius = as_scalar(radius, "radius")
+
+    def _native(self, x: Tensor) -> tuple[Any, ...]:
+        return kinds.L1_BALL, fit(self.radius, x, "radius", 1)
+
+    def _vertices(self, like: Tensor) -> Tensor:
+        points = _axis_points(self.radius, "radius", like)
+        return torch.cat([points, -points], -2)

@@ -1,0 +1,73 @@
+"""The Cartesian product of sets."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.sets.base import ConvexSet
+from drpinn_fast.sets.boxes import Boxlike, Singleton
+from drpinn_fast.sets.generators import Generators
+from drpinn_fast.sets.graph import Graph
+from drpinn_fast.sets.values import Values, common_dimension, join
+
+
+class Product(Boxlike):
+    """The points whose consecutive blocks of coordinates lie in `sets`; a vector is a Singleton.
+
+    A set that exists in every dimension, such as `Ball(1.0)`, takes the coordinates that are left.
+    If there are several, `dims` gives each set's number.
+    """
+
+    def __init__(self, *sets: ConvexSet | Values, dims: Sequence[int] | None = None) -> None:
+        if not sets:
+            raise ValueError("Product needs at least one set")
+        self.sets = tuple(s if isinstance(s, ConvexSet) else Singleton(s) for s in sets)
+        if dims is not None and (len(dims) != len(sets) or min(dims) < 1):
+            raise ValueError(f"dims must hold {len(sets)} positive numbers, got {dims}")
+        self.dims = tuple(
+            common_dimension(set=part.dim, dims=None if dims is None else dims[i])
+            for i, part in enumerate(self.sets)
+        )
+        self.dim = None if None in self.dims else sum(dim or 0 for dim in self.dims)
+        self._boxlike = self._maps = all(part._boxlike for part in self.sets)
+        self._switches = any(part._switches for part in self.sets)
+
+    def _blocks(self, x: Tensor) -> list[tuple[ConvexSet, Tensor]]:
+        free = sum(dim is None for dim in self.dims)
+        left = x.shape[-1] - sum(dim or 0 for dim in self.dims)
+        if left < free:
+            raise ValueError(
+                f"x must have at least {x.shape[-1] - left + free} coordinates for this Product, "
+                f"got shape {tuple(x.shape)}"
+            )
+        if free > 1 and left > free:
+            raise ValueError(
+                f"{free} sets of this Product have no dimension of their own, so {left} "
+                "coordinates cannot be divided among them; pass dims=(...)"
+            )
+        sizes = [left // free if dim is None else dim for dim in self.dims]
+        return list(zip(self.sets, x.split(sizes, -1), strict=True))
+
+    def _project(self, x: Tensor) -> Tensor:
+        y = join([part._project(block) for part, block in self._blocks(x)])
+        return torch.where(x.isfinite().all(-1, keepdim=True), y, torch.nan)
+
+    def _squared_distance(self, x: Tensor) -> Tensor:
+        first, *rest = [part._squared_distance(block) for part, block in self._blocks(x)]
+        return sum(rest, first)
+
+    def _support_point(self, direction: Tensor) -> Tensor:
+        return join([part._support_point(block) for part, block in self._blocks(direction)])
+
+    def _graph_residual(self, z: Tensor, graph: Graph) -> Tensor:
+        return join([part._graph_residual(block, graph) for part, block in self._blocks(z)])
+
+    def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
+        identity = torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+        return Generators.sum(
+            [
+                part._generators(columns[0], graph).mapped(columns)
+                for part, columns in self._blocks(identity)
+            ]
+        )

@@ -1,0 +1,51 @@
+"""Minkowski sums that can be projected onto exactly."""
+
+from torch import Tensor
+
+from drpinn_fast.sets.base import ConvexSet
+from drpinn_fast.sets.boxes import BoxImage, Singleton
+from drpinn_fast.sets.ellipsoids import Ball
+from drpinn_fast.sets.generators import Generators
+from drpinn_fast.sets.graph import Graph
+from drpinn_fast.sets.values import common_dimension, fit
+
+
+class BoxSum(BoxImage):
+    def __init__(self, first: ConvexSet, second: ConvexSet) -> None:
+        self.first, self.second = first, second
+        self.dim = common_dimension(first=first.dim, second=second.dim)
+        self._switches = first._switches or second._switches
+
+    def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
+        return Generators.sum([term._generators(like, graph) for term in (self.first, self.second)])
+
+
+class Dilated(ConvexSet):
+    """A set plus a ball."""
+
+    def __init__(self, inner: ConvexSet, ball: Ball) -> None:
+        self.inner, self.ball = inner, ball
+        self.dim = common_dimension(set=inner.dim, ball=ball.dim)
+
+    def _project(self, x: Tensor) -> Tensor:
+        center = self.ball.center
+        core = self.inner._project(x if center is None else x - fit(center, x, "center"))
+        return core + self.ball._project(x - core)
+
+    def _support_point(self, direction: Tensor) -> Tensor:
+        return self.inner._support_point(direction) + self.ball._support_point(direction)
+
+
+def minkowski_sum(first: ConvexSet, second: ConvexSet) -> ConvexSet:
+    for one, other in ((first, second), (second, first)):
+        if isinstance(other, Singleton):
+            return one + other.point
+        if isinstance(other, Ball) and not one._switches:
+            return Dilated(one, other)
+    if first._boxlike and second._boxlike:
+        return BoxSum(first, second)
+    raise TypeError(
+        f"the sum of {first!r} and {second!r} has no exact projection. What works: a set plus a "
+        "vector or a Ball, and any sum of boxes, Sign and Heaviside terms, and normal cones of "
+        "boxes and polyhedra, with factors or matrices in front"
+    )

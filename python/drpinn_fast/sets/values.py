@@ -1,0 +1,121 @@
+"""Turns what users pass for points and parameters into tensors."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from drpinn_fast.ops import modes
+from drpinn_fast.ops.kinds import broadcast_batch
+
+Values: TypeAlias = Tensor | np.ndarray | Sequence[Any] | float
+
+
+def _holds_live_tensor(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(_holds_live_tensor(item) for item in value)
+    return isinstance(value, Tensor) and (value.requires_grad or modes.transformed())
+
+
+def as_tensor(value: Values, name: str) -> Tensor:
+    """A tensor stays itself, so that it can be learned; anything else becomes float64."""
+    if isinstance(value, Tensor):
+        if value.is_complex() or value.dtype is torch.bool:
+            raise TypeError(f"{name} must hold real numbers, got {value.dtype}")
+        return value
+    if isinstance(value, int | float):
+        return torch.full((), value, dtype=torch.float64)
+    if _holds_live_tensor(value):
+        raise TypeError(f"{name} is a list of tensors, which loses their gradients; use torch.stack")
+    if torch.compiler.is_compiling():
+        return torch.as_tensor(value, dtype=torch.float64)
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be rectangular, but its rows differ in length") from error
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must hold real numbers, got {type(value).__name__} of {array.dtype}")
+    return torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
+
+
+def as_points(x: Values, name: str) -> Tensor:
+    if isinstance(x, Tensor):
+        if not x.is_floating_point():
+            raise TypeError(f"{name} must have a floating-point dtype, got {x.dtype}")
+        return x
+    if isinstance(x, np.ndarray) and x.dtype in (np.float16, np.float32, np.float64):
+        return torch.from_numpy(np.require(x, requirements="CWA"))
+    return as_tensor(x, name)
+
+
+def as_scalar(value: Values, name: str) -> Tensor:
+    tensor = as_tensor(value, name)
+    if tensor.ndim and tensor.shape[-1] != 1:
+        raise ValueError(
+            f"{name} must be a number or have shape (..., 1), got {tuple(tensor.shape)}; "
+            f"for one value a point, pass {name}[..., None]"
+        )
+    return tensor
+
+
+def as_rows(value: Values, name: str, axes: str) -> Tensor:
+    """A parameter whose last axes are `axes`, such as "K, d", none of them empty."""
+    tensor = as_tensor(value, name)
+    count = len(axes.split(","))
+    if tensor.ndim < count or 0 in tensor.shape[-count:]:
+        raise ValueError(
+            f"{name} must have shape (..., {axes}) and not be empty, got {tuple(tensor.shape)}"
+        )
+    return tensor
+
+
+def width(vector: Tensor | None) -> int | None:
+    """The dimension that a vector fixes; a plain number serves every coordinate."""
+    return vector.shape[-1] if vector is not None and vector.ndim else None
+
+
+def common_dimension(**dims: int | None) -> int | None:
+    known = [(name, dim) for name, dim in dims.items() if dim is not None]
+    for name, dim in known[1:]:
+        if dim != known[0][1]:
+            raise ValueError(
+                f"{name} must have {known[0][1]} coordinates like {known[0][0]}, got {dim}"
+            )
+    return known[0][1] if known else None
+
+
+def cast(parameter: Tensor, x: Tensor) -> Tensor:
+    same = parameter.dtype is x.dtype and parameter.device == x.device
+    return parameter if same else parameter.to(x)
+
+
+def fit(parameter: Tensor, x: Tensor, name: str, size: int | None = None) -> Tensor:
+    """A vector parameter (or, with size=1, a scalar one) as torch operations on x need it."""
+    parameter = cast(parameter, x)
+    if parameter.ndim == 0:
+        return parameter.expand(x.shape[-1] if size is None else size)
+    broadcast_batch(tuple(x.shape[:-1]), tuple(parameter.shape[:-1]), name)
+    return parameter
+
+
+def fit_matrix(matrix: Tensor, x: Tensor, name: str) -> Tensor:
+    broadcast_batch(tuple(x.shape[:-1]), tuple(matrix.shape[:-2]), name)
+    return cast(matrix, x)
+
+
+def join(parts: Sequence[Tensor], axis: int = -1) -> Tensor:
+    """Concatenates along `axis`, broadcasting the axes before it."""
+    batch: tuple[int, ...] = ()
+    for part in parts:
+        batch = broadcast_batch(batch, tuple(part.shape[:axis]), "a parameter")
+    return torch.cat([part.expand(*batch, *part.shape[axis:]) for part in parts], axis)
+
+
+def unit(vector: Tensor) -> Tensor:
+    """The direction of a vector, and zero for zero."""
+    largest = vector.detach().abs().amax(-1, keepdim=True)
+    zero = largest == 0
+    scaled = torch.where(zero, 1.0, vector / torch.where(zero, 1.0, largest))
+    return torch.where(zero, 0.0, scaled / scaled.norm(dim=-1, keepdim=True))

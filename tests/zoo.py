@@ -1,0 +1,59 @@
+"""One example of every kind of set, as a builder and the parameters that it takes."""
+
+import torch
+
+import drpinn_fast as dr
+
+
+def normal(*shape, seed=0):
+    return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+
+
+def positive(*shape, seed=0):
+    return 0.4 + normal(*shape, seed=seed).abs()
+
+
+def orthogonal(*shape, seed=0):
+    return torch.linalg.qr(normal(*shape, seed=seed)).Q
+
+
+class HalfSpace(dr.ConvexSet):
+    """A user's own set: n·x <= 0."""
+
+    def __init__(self, n):
+        self.n = n
+
+    def project(self, x):
+        excess = (x * self.n).sum(-1, keepdim=True).clamp(min=0)
+        return x - excess * self.n / (self.n * self.n).sum(-1, keepdim=True)
+
+
+# name: dimension, builder, parameters
+ZOO = {
+    "polygon": (2, dr.Polytope, [normal(7, 2)]),
+    "polytope": (3, dr.Polytope, [normal(9, 3)]),
+    "flat polytope": (5, dr.Polytope, [normal(3, 5)]),
+    "ellipsoid": (3, dr.Ellipsoid, [positive(3), orthogonal(3, 3), 0.3 * normal(3, seed=1)]),
+    "ellipse": (2, dr.Ellipse, [positive(1), positive(1, seed=1), normal(1, seed=2)]),
+    "box": (3, dr.Box, [-positive(3), positive(3, seed=1)]),
+    "ball": (3, dr.Ball, [positive(1), 0.3 * normal(3, seed=1)]),
+    "singleton": (2, dr.Singleton, [normal(2)]),
+    "polyhedron": (3, dr.Polyhedron, [normal(6, 3), positive(6, seed=1)]),
+    "simplex": (4, dr.Simplex, [positive(1)]),
+    "l1 ball": (3, dr.L1Ball, [positive(1)]),
+    "cone": (3, dr.SecondOrderCone, []),
+    "product": (3, lambda r, u: dr.Product(dr.Ball(r), dr.Box(0, u)), [positive(1), positive(1)]),
+    "own set": (3, HalfSpace, [normal(3)]),
+    "affine": (2, lambda v, s, V: v - s * dr.Polytope(V), [normal(2), normal(1), normal(5, 2)]),
+    "polytope image": (3, lambda M, V: M @ dr.Polytope(V), [normal(3, 2), normal(5, 2, seed=1)]),
+    "box image": (2, lambda M, u: M @ dr.Box(-0.3, u), [normal(2, 4), 0.3 * positive(4, seed=1)]),
+    "tall ball image": (3, lambda M, r: M @ dr.Ball(r), [normal(3, 2), positive(1)]),
+    "wide ellipsoid image": (2, lambda M, a: M @ dr.Ellipsoid(a), [normal(2, 3), positive(3) / 2]),
+    "dilated": (2, lambda V, r: dr.Polytope(V) + dr.Ball(r), [normal(3, 2), positive(1) / 4]),
+    "sign": (3, lambda g: g * dr.Sign([1.0, 0.0, -2.0]), [positive(1)]),
+}
+
+
+def points(dim, count=5):
+    """Near the origin and far from it, so both inside and outside most sets."""
+    return normal(count, dim, seed=7) * torch.logspace(-1.2, 0.7, count).double()[:, None]
