@@ -24,8 +24,9 @@ class HalfSpace(dr.ConvexSet):
         self.n = n
 
     def project(self, x):
-        excess = (x * self.n).sum(-1, keepdim=True).clamp(min=0)
-        return x - excess * self.n / (self.n * self.n).sum(-1, keepdim=True)
+        n = self.n.to(x)
+        excess = (x * n).sum(-1, keepdim=True).clamp(min=0)
+        return x - excess * n / (n * n).sum(-1, keepdim=True)
 
 
 # name: dimension, builder, parameters

@@ -171,6 +171,22 @@ class ConvexSet:
     def __rmatmul__(self, matrix: Values) -> ConvexSet:
         return algebra.Image(matrix, self)
 
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        """`tensor + set` and the like, which torch.compile cannot reflect by itself."""
+        if len(args) != 2 or kwargs or not isinstance(args[1], ConvexSet):
+            return NotImplemented
+        tensor, operand = args
+        if function in (Tensor.add, Tensor.__add__):
+            return operand.__radd__(tensor)
+        if function in (Tensor.sub, Tensor.__sub__):
+            return operand.__rsub__(tensor)
+        if function in (Tensor.mul, Tensor.__mul__):
+            return operand.__rmul__(tensor)
+        if function in (Tensor.matmul, Tensor.__matmul__):
+            return operand.__rmatmul__(tensor)
+        return NotImplemented
+
     def __repr__(self) -> str:
         def shown(value: Any) -> str:
             if isinstance(value, Tensor):

@@ -47,7 +47,11 @@ class Box(NativeSet, Boxlike):
         return required(point, point.isfinite().all(-1), "the box is unbounded in this direction")
 
     def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
-        return Generators.of_box(*self._bounds(like))
+        lower, upper = self._bounds(like)
+        if graph is not None and graph.margin:
+            inset = graph.margin * (upper - lower).nan_to_num(0, 0, 0)
+            lower, upper = lower + inset, upper - inset
+        return Generators.of_box(lower, upper)
 
 
 class Singleton(Boxlike):

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 
@@ -21,7 +22,18 @@ class Graph:
     gamma: Tensor | float
     # Brings each switching function, in the order met, to the units of the state.
     gauge: Callable[[Tensor], Tensor] = _unchanged
+    margin: float = 0.0  # by which the sets beside the switching terms are shrunk, relatively
 
     def times(self, gain: Tensor) -> Graph:
         """The settings for a term that is then multiplied by `gain`."""
         return replace(self, gamma=self.gamma * gain)
+
+
+def nudged_mean(residual: Callable[[Tensor], Tensor], z: Tensor, nudges: Tensor) -> Tensor:
+    """The mean of z - Π(z) over nudges of z along each axis, both ways.
+
+    It vanishes only at a mean of points of the set, so inside it; and as far as the nudges from the
+    boundary, where there is room.
+    """
+    axes = torch.diag(nudges)
+    return residual(z + torch.cat([axes, -axes]).view(-1, *[1] * (z.ndim - 1), len(axes))).mean(0)

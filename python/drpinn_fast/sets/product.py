@@ -8,7 +8,7 @@ from torch import Tensor
 from drpinn_fast.sets.base import ConvexSet
 from drpinn_fast.sets.boxes import Boxlike, Singleton
 from drpinn_fast.sets.generators import Generators
-from drpinn_fast.sets.graph import Graph
+from drpinn_fast.sets.graph import Graph, nudged_mean
 from drpinn_fast.sets.values import Values, common_dimension, join
 
 
@@ -61,7 +61,13 @@ class Product(Boxlike):
         return join([part._support_point(block) for part, block in self._blocks(direction)])
 
     def _graph_residual(self, z: Tensor, graph: Graph) -> Tensor:
-        return join([part._graph_residual(block, graph) for part, block in self._blocks(z)])
+        def residual(part: ConvexSet, block: Tensor) -> Tensor:
+            if part._switches or not graph.margin:
+                return part._graph_residual(block, graph)
+            nudges = graph.margin * block.detach().abs().amax().expand(block.shape[-1])
+            return nudged_mean(lambda v: part._graph_residual(v, graph), block, nudges)
+
+        return join([residual(part, block) for part, block in self._blocks(z)])
 
     def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
         identity = torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)

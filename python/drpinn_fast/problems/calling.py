@@ -1,0 +1,113 @@
+"""Calls users' functions, and words what goes wrong in them."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.ops.faults import InvalidSetError
+from drpinn_fast.sets import ConvexSet, Singleton
+from drpinn_fast.sets.values import as_tensor
+
+
+class EvaluationError(ValueError):
+    """A user's function gave a NaN or an invalid set. `row` is the first point where it did."""
+
+    row = 0
+
+
+def positive_number(value: Any, name: str) -> float:
+    tensor = as_tensor(value, name)
+    if tensor.numel() != 1 or not 0 < float(tensor.detach()) < math.inf:
+        raise ValueError(f"{name} must be a positive finite number, got {value!r}")
+    return float(tensor.detach())
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}")
+    return int(value)
+
+
+def call(function: Callable[..., Any], name: str, *arguments: Tensor) -> Any:
+    try:
+        return function(*arguments)
+    except RuntimeError as error:
+        text = str(error).lower()
+        if "double" not in text or "float" not in text:
+            raise
+        dtype = arguments[0].dtype
+        raise TypeError(
+            f"{name} is called with {dtype} tensors, but mixes them with a constant of another "
+            f"dtype (float32 against float64); create it with dtype={dtype}, or use .to(x): {error}"
+        ) from error
+
+
+def as_set(result: Any, name: str, state: Tensor) -> ConvexSet:
+    """What a right-hand side returned, as a set; a tensor or a number is a singleton."""
+    if not isinstance(result, ConvexSet):
+        if result is None:
+            raise TypeError(f"{name} must return a set or a tensor, got None")
+        result = Singleton(as_tensor(result, f"the result of {name}"))
+    if result.dim not in (None, state.shape[-1]):
+        raise ValueError(
+            f"{name} must return a set or tensor with {state.shape[-1]} coordinates, of shape "
+            f"{tuple(state.shape)}; its last axis has {result.dim}"
+        )
+    return result
+
+
+def as_column(result: Any, name: str, like: Tensor, **where: Tensor) -> Tensor:
+    """What a scalar function returned, with the shape (N, 1) of `like`."""
+    column = as_tensor(result, f"the result of {name}").to(like)
+    if column.ndim and column.shape != like.shape:
+        raise ValueError(f"{name} must return shape {tuple(like.shape)}, got {tuple(column.shape)}")
+    return finite_rows(column.expand_as(like), name, **where)
+
+
+def finite_rows(values: Tensor, name: str, **where: Tensor) -> Tensor:
+    if not math.isfinite(values.detach().sum()) and not values.isfinite().all():
+        row = int(values.isfinite().all(-1).int().argmin())
+        raise _error(f"{name} is NaN or infinite", row, where)
+    return values
+
+
+@contextmanager
+def locating(name: str, **where: Tensor) -> Iterator[None]:
+    """Turns the batch index of an invalid set into a time and a place."""
+    try:
+        yield
+    except InvalidSetError as error:
+        kind = "a NaN or an infinity" if "be finite" in error.cause else "an invalid set"
+        row = error.index[-1] if error.index else 0
+        raise _error(f"{name} gave {kind} ({error.cause})", row, where) from None
+
+
+def _error(what: str, row: int, where: dict[str, Tensor]) -> EvaluationError:
+    def shown(values: Tensor) -> str:
+        text = ", ".join(f"{value:.6g}" for value in values.tolist())
+        return text if len(values) == 1 else f"({text})"
+
+    place = ", ".join(f"{key} = {shown(value[row % len(value)])}" for key, value in where.items())
+    error = EvaluationError(f"{what} at {place}")
+    error.row = row
+    return error
+
+
+def gradient_of(values: Tensor, inputs: Tensor, create_graph: bool = False) -> Tensor:
+    """Row by row, for values whose rows each depend on their own row of the inputs, or on none."""
+    if not values.requires_grad:
+        return torch.zeros_like(inputs)
+    return torch.autograd.grad(
+        values.sum(), inputs, retain_graph=True, create_graph=create_graph, materialize_grads=True
+    )[0]
+
+
+def jacobian_of(values: Tensor, inputs: Tensor) -> Tensor:
+    """The same for each column of the values: (N, columns, inputs)."""
+    return torch.stack([gradient_of(column, inputs) for column in values.unbind(-1)], 1)

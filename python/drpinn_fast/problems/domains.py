@@ -1,0 +1,144 @@
+"""A bounded convex set as the domain of a PDE."""
+
+import numpy as np
+import torch
+from scipy.spatial import ConvexHull, QhullError
+from torch import Tensor
+
+from drpinn_fast.sets import Ball, Box, ConvexSet, Ellipse, Ellipsoid
+from drpinn_fast.sets.algebra import Shifted
+from drpinn_fast.sets.polytopes import Hull
+
+_FLAT = "domain must have an interior, but it is flat"
+
+
+class Domain:
+    """`lower` and `upper` bound it, and `center` lies inside."""
+
+    is_box = False
+    lower: Tensor
+    upper: Tensor
+    center: Tensor
+
+    def level(self, x: Tensor) -> Tensor:
+        """(N, 1): 0 at the centre and 1 on the boundary, linear along each ray."""
+        raise NotImplementedError
+
+    def bubble(self, x: Tensor) -> Tensor:
+        """(N, 1): smooth and positive inside, and zero on the boundary."""
+        raise NotImplementedError
+
+    def contains(self, x: Tensor) -> Tensor:
+        return self.level(x)[..., 0] < 1
+
+    def sample(self, count: int, generator: torch.Generator) -> Tensor:
+        """Uniform float64 points inside."""
+        found: list[Tensor] = []
+        while sum(map(len, found)) < count:
+            unit = torch.rand(count, len(self.lower), dtype=torch.float64, generator=generator)
+            found.append(self._spread(unit))
+        return torch.cat(found)[:count]
+
+    def _spread(self, unit: Tensor) -> Tensor:
+        x = self.lower + unit * (self.upper - self.lower)
+        return x if self.is_box else x[self.contains(x)]
+
+    def sample_boundary(self, count: int, generator: torch.Generator) -> Tensor:
+        x = self.sample(count, generator)
+        return self.center + (x - self.center) / self.level(x)
+
+
+class _Boxed(Domain):
+    is_box = True
+
+    def __init__(self, lower: Tensor, upper: Tensor) -> None:
+        self.lower, self.upper, self.center = lower, upper, (lower + upper) / 2
+
+    def level(self, x: Tensor) -> Tensor:
+        half = ((self.upper - self.lower) / 2).to(x)
+        return ((x - self.center.to(x)) / half).abs().amax(-1, keepdim=True)
+
+    def bubble(self, x: Tensor) -> Tensor:
+        return _product((x - self.lower.to(x)) * (self.upper.to(x) - x))
+
+
+class _Rounded(Domain):
+    def __init__(self, lower: Tensor, upper: Tensor, frame: Tensor) -> None:
+        if torch.linalg.matrix_rank(frame) < len(frame):
+            raise ValueError(_FLAT)
+        self.lower, self.upper, self.center = lower, upper, (lower + upper) / 2
+        self.frame, self.inverse = frame, torch.linalg.inv(frame)
+
+    def _local(self, x: Tensor) -> Tensor:
+        return (x - self.center.to(x)) @ self.inverse.T.to(x)
+
+    def _spread(self, unit: Tensor) -> Tensor:
+        local = 2 * unit - 1
+        return self.center + local[local.norm(dim=-1) < 1] @ self.frame.T
+
+    def level(self, x: Tensor) -> Tensor:
+        return self._local(x).norm(dim=-1, keepdim=True)
+
+    def bubble(self, x: Tensor) -> Tensor:
+        return 1 - self._local(x).square().sum(-1, keepdim=True)
+
+
+class _Faceted(Domain):
+    def __init__(self, lower: Tensor, upper: Tensor, vertices: Tensor) -> None:
+        try:
+            hull = ConvexHull(vertices.numpy())
+        except QhullError:
+            raise ValueError(_FLAT) from None
+        self.lower, self.upper, self.center = lower, upper, vertices[hull.vertices].mean(0)
+        # Qhull cuts a facet into simplices that all carry its equation.
+        normals, offsets = torch.from_numpy(np.unique(hull.equations, axis=0)).split(len(lower), 1)
+        self.normals = normals / -(normals @ self.center[:, None] + offsets)
+
+    def _levels(self, x: Tensor) -> Tensor:
+        return (x - self.center.to(x)) @ self.normals.T.to(x)
+
+    def level(self, x: Tensor) -> Tensor:
+        return self._levels(x).amax(-1, keepdim=True)
+
+    def bubble(self, x: Tensor) -> Tensor:
+        gaps = 1 - self._levels(x)
+        if len(self.normals) <= 2 * x.shape[-1] + 2:
+            return _product(gaps)
+        # A product of many gaps would be flat at the boundary, where the solution is not.
+        return len(self.normals) / (1 / gaps.clamp(min=1e-12)).sum(-1, keepdim=True)
+
+
+def _product(factors: Tensor) -> Tensor:
+    # `prod` differentiates by dividing, which is slow and inexact near the boundary.
+    product, *rest = factors.split(1, -1)
+    for factor in rest:
+        product = product * factor
+    return product
+
+
+def as_domain(shape: ConvexSet) -> Domain:
+    core = shape
+    while isinstance(core, Shifted):
+        core = core.inner
+    if not isinstance(core, Box | Ball | Ellipsoid | Ellipse | Hull):
+        raise TypeError(f"domain must be a Box, Ball, Ellipsoid or Polytope, got {shape!r}")
+    dim = 1 if shape.dim is None and isinstance(core, Box) else shape.dim
+    if dim is None:
+        raise ValueError("domain has no dimension of its own; give one, as in Ball(1.0, [0, 0])")
+    if dim > 3:
+        raise ValueError(f"domain must have 1, 2 or 3 dimensions, got {dim}")
+    axes = torch.eye(dim, dtype=torch.float64)
+    if shape.project(axes[0]).ndim != 1:
+        raise ValueError("domain must be one set, not a batch of them")
+    try:
+        lower, upper = (shape.support_point(s * axes).diagonal().detach() for s in (-1, 1))
+    except ValueError:
+        raise ValueError("domain must be bounded") from None
+    if (lower >= upper).any():
+        raise ValueError(_FLAT)
+    if isinstance(core, Box) or dim == 1:
+        return _Boxed(lower, upper)
+    if isinstance(core, Hull):
+        vertices = core._vertices(lower).detach()
+        return _Faceted(lower, upper, vertices + (lower - vertices.amin(0)))
+    return _Rounded(lower, upper, core._frame(lower).detach())

@@ -1,0 +1,1 @@
+"""Classical solvers, against which the networks are checked."""

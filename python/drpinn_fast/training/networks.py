@@ -1,0 +1,124 @@
+"""The tanh network, and the derivatives of any network that the residuals need."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from drpinn_fast.ops.activation import tanh_channels
+from drpinn_fast.problems.calling import gradient_of, whole_number
+
+Tap = tuple[Tensor, Tensor]  # the channels that enter a layer, and their product with its weights
+
+
+class Jet(NamedTuple):
+    """A function of points (t, x), with what the heat operator of a product needs."""
+
+    value: Tensor  # (N, d)
+    gradient: Tensor  # (n, N, d): √diffusivity times the derivatives in space
+    rate: Tensor  # (N, d): the time derivative, less diffusivity times the Laplacian
+
+
+@dataclass(frozen=True)
+class MLP:
+    """A tanh network with `depth` hidden layers of `width`; `solve` sizes its ends to the problem.
+
+    `init` is a function such as `torch.nn.init.xavier_normal_`, and the biases are then zero. The
+    default suits inputs in [-1, 1], and starts from the zero function.
+    """
+
+    width: int = 16
+    depth: int = 2
+    init: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        whole_number(self.width, "width", 1)
+        whole_number(self.depth, "depth", 1)
+
+    def build(self, inputs: int, outputs: int, generator: torch.Generator) -> "TanhNetwork":
+        network = TanhNetwork([inputs, *[self.width] * self.depth, outputs])
+        with torch.no_grad():
+            for index, (weight, bias) in enumerate(network.layers()):
+                if self.init is not None:
+                    self.init(weight, generator=generator)
+                elif index == 0 and inputs == 1:  # steps of several widths, along the whole span
+                    weight.uniform_(2, 4, generator=generator)
+                    bias.copy_(weight[:, 0] * torch.linspace(-1.3, 1.3, len(bias), dtype=bias.dtype))
+                elif index < self.depth:
+                    spread = (1.5 if index == 0 else 1.0) / math.sqrt(weight.shape[1])
+                    weight.normal_(0, spread, generator=generator)
+                    bias.uniform_(-1, 1, generator=generator).mul_(1.0 if index == 0 else 0.2)
+        return network
+
+
+class TanhNetwork(nn.Module):
+    def __init__(self, sizes: list[int]) -> None:
+        super().__init__()
+        self.sizes = sizes
+        for index, (inputs, outputs) in enumerate(itertools.pairwise(sizes)):
+            for name, shape in (("weight", (outputs, inputs)), ("bias", (outputs,))):
+                zeros = torch.zeros(shape, dtype=torch.float64)
+                self.register_parameter(f"{name}{index}", nn.Parameter(zeros))
+
+    def layers(self) -> list[tuple[Tensor, Tensor]]:
+        count = len(self.sizes) - 1
+        return [(getattr(self, f"weight{i}"), getattr(self, f"bias{i}")) for i in range(count)]
+
+    def forward(self, x: Tensor) -> Tensor:
+        *hidden, last = self.layers()
+        for layer in hidden:
+            x = nn.functional.linear(x, *layer).tanh()
+        return nn.functional.linear(x, *last)
+
+    def jet(self, x: Tensor, seeds: Tensor, taps: list[Tap] | None = None) -> Jet:
+        """Carries the derivatives forward as stacked channels, one matrix product a layer.
+
+        `seeds`, (n + 1, inputs), holds the gradient and then the rate of the inputs themselves.
+        """
+        channels = torch.cat([x[None], seeds[:, None].expand(-1, len(x), -1)])
+        layers = self.layers()
+        for index, (weight, bias) in enumerate(layers):
+            inner = nn.functional.linear(channels, weight)
+            if taps is not None:
+                taps.append((channels.detach(), inner))
+            if index + 1 < len(layers):
+                channels = tanh_channels(inner, bias)
+        return Jet(inner[0] + bias, inner[1:-1], inner[-1])
+
+
+def jacobian_from_taps(residual: Tensor, taps: list[Tap]) -> Tensor:
+    """The Jacobian of `residual`, (N, k), in a TanhNetwork's parameters, a column of it at a time.
+
+    Points do not interact, so one backward pass gives every point's derivatives at the taps.
+    """
+    inners = [inner for _, inner in taps]
+    blocks = []
+    for column in residual.unbind(-1):
+        slopes = torch.autograd.grad(column.sum(), inners, retain_graph=True, materialize_grads=True)
+        parts = []
+        for (channels, _), slope in zip(taps, slopes, strict=True):
+            parts += [(slope.permute(1, 2, 0) @ channels.transpose(0, 1)).flatten(1), slope[0]]
+        blocks.append(torch.cat(parts, 1))
+    return torch.cat(blocks)
+
+
+def jet_by_autograd(function: Callable[[Tensor], Tensor], points: Tensor, diffusivity: float) -> Jet:
+    """The jet of any function, by nested autograd. It keeps a graph if gradients are enabled."""
+    keep = torch.is_grad_enabled()
+    with torch.enable_grad():
+        points = points.detach().requires_grad_()
+        value = function(points)
+        gradients, rates = [], []
+        for column in value.unbind(-1):
+            first = gradient_of(column, points, create_graph=keep or points.shape[1] > 1)
+            rate = first[:, 0]
+            for axis in range(1, points.shape[1]):
+                rate = rate - diffusivity * gradient_of(first[:, axis], points, keep)[:, axis]
+            gradients.append(math.sqrt(diffusivity) * first[:, 1:].T)
+            rates.append(rate)
+    jet = Jet(value, torch.stack(gradients, -1), torch.stack(rates, -1))
+    return jet if keep else Jet(*(part.detach() for part in jet))

@@ -1,0 +1,67 @@
+"""How far a rate is from being admissible."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from drpinn_fast.problems.calling import positive_number
+from drpinn_fast.problems.gauge import gauged
+from drpinn_fast.sets import ConvexSet
+from drpinn_fast.sets.graph import nudged_mean
+from drpinn_fast.training.scales import Scales
+
+
+@dataclass(frozen=True, kw_only=True)
+class Residual:
+    """With a `margin`, training aims that far inside the set, relatively, where there is room.
+
+    That keeps the times between the collocation points admissible too.
+    """
+
+    margin: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.margin < 0.5:
+            raise ValueError(f"margin must be at least 0 and under 0.5, got {self.margin}")
+
+    def __call__(self, admissible: ConvexSet, rate: Tensor, scales: Scales) -> Tensor:
+        """A vector that vanishes exactly where the rate is admissible."""
+        raise NotImplementedError
+
+    def for_training(self, admissible: ConvexSet, rate: Tensor, scales: Scales) -> Tensor:
+        if not self.margin:
+            return self(admissible, rate, scales)
+        nudges = self.margin * rate.new_tensor(scales.speed)
+        return nudged_mean(lambda nudged: self(admissible, nudged, scales), rate, nudges)
+
+
+@dataclass(frozen=True)
+class DistanceResidual(Residual):
+    """rate - Π(rate): the paper's."""
+
+    def __call__(self, admissible: ConvexSet, rate: Tensor, scales: Scales) -> Tensor:
+        if admissible._switches:
+            return rate - admissible._project(rate)
+        return admissible._graph_residual(rate, gauged(scales.gamma, []))
+
+
+@dataclass(frozen=True)
+class GraphResidual(Residual):
+    """The distance to the graph of Sign, Heaviside and NormalCone; see docs/method.md.
+
+    `gamma` is a time, by default taken from the problem.
+    """
+
+    gamma: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.gamma is not None:
+            positive_number(self.gamma, "gamma")
+
+    def __call__(self, admissible: ConvexSet, rate: Tensor, scales: Scales) -> Tensor:
+        return admissible._graph_residual(rate, gauged(self.gamma or scales.gamma, scales.slopes))
+
+    def for_training(self, admissible: ConvexSet, rate: Tensor, scales: Scales) -> Tensor:
+        graph = gauged(self.gamma or scales.gamma, scales.slopes, self.margin)
+        return admissible._graph_residual(rate, graph)

@@ -1,0 +1,107 @@
+"""Training one network on the whole horizon, with restarts and an L-BFGS finish."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.problems import Problem
+from drpinn_fast.training.fitting import Fit
+from drpinn_fast.training.recipe import Recipe
+from drpinn_fast.training.samplers import Draw, Stratified
+from drpinn_fast.training.scales import Scales
+from drpinn_fast.training.trial import Trial
+
+
+@dataclass
+class _Progress:
+    done: bool = False
+    restarts: int = 0
+    record: float = math.inf  # the loss when it last fell by a good factor
+    waited: int = 0  # steps since then
+    best: float = math.inf  # the dense loss of `best_weights`
+    best_weights: dict[str, Tensor] | None = None
+    finishing: bool = False
+
+
+class WholeSpan:
+    def __init__(
+        self, problem: Problem, recipe: Recipe, scales: Scales, generator: torch.Generator
+    ) -> None:
+        self.problem, self.recipe, self.scales = problem, recipe, scales
+        self.fit, self.progress = Fit(problem, recipe, scales, generator), _Progress()
+        self.dense = Stratified(8192)(Draw(problem, 0.0, problem.horizon, generator))
+
+    @property
+    def done(self) -> bool:
+        return self.progress.done
+
+    def advance(self, step: int, planned: int, generator: torch.Generator) -> float:
+        recipe, progress = self.recipe, self.progress
+        assert recipe.sampler is not None
+        draw = self.fit.draw(self.problem.horizon, generator, step)
+        if step >= planned - recipe.finish:
+            if not progress.finishing:
+                self._keep_if_best()
+                self._begin_finish()
+            # A line search needs the same loss at every step.
+            draw.generator = torch.Generator().manual_seed(0)
+            return self.fit.step(draw, Stratified(4096)(draw))
+        factor = recipe.schedule(step, planned - recipe.finish) if recipe.schedule else 1.0
+        loss = self.fit.step(draw, recipe.sampler(draw), factor)
+        progress.waited += 1
+        if loss < progress.record / 2:
+            progress.record, progress.waited = loss, 0
+        stalled = bool(recipe.patience) and progress.waited >= (recipe.patience or 0)
+        margin = self.fit.residual.margin
+        if recipe.goal and (stalled or loss <= max(recipe.goal, margin / 8) ** 2):
+            worst = (self.fit.inspect(self.dense)[2] / self.fit.speed).norm(dim=-1).max().item()
+            # Stalling well within the tolerance is the floor of the network, not a bad start.
+            progress.done = worst <= recipe.goal or (stalled and worst <= (recipe.tolerance or 0) / 10)
+        if stalled and not progress.done:
+            self._keep_if_best()
+            self.fit = Fit(self.problem, recipe, self.scales, generator)
+            progress.restarts, progress.record, progress.waited = progress.restarts + 1, math.inf, 0
+        return loss
+
+    def _begin_finish(self) -> None:
+        self.progress.finishing = True
+        self.fit.rates = []
+        self.fit.optimizer = torch.optim.LBFGS(
+            self.fit.trial.network.parameters(),
+            max_iter=5,
+            max_eval=25,
+            tolerance_grad=0.0,
+            tolerance_change=0.0,
+            line_search_fn="strong_wolfe",
+        )
+
+    def _dense_loss(self) -> float:
+        return (self.fit.inspect(self.dense)[2] / self.fit.speed).square().mean().item()
+
+    def _keep_if_best(self) -> None:
+        loss = self._dense_loss()
+        if loss < self.progress.best:
+            self.progress.best, self.progress.best_weights = loss, self.fit.weights()
+
+    def trials(self) -> list[Trial]:
+        """The result. Training cannot go on afterwards."""
+        weights = self.progress.best_weights
+        if weights is not None and not self.done and self.progress.best < self._dense_loss():
+            self.fit.trial.network.load_state_dict(weights)
+        return [self.fit.trial]
+
+    def trouble(self) -> str:
+        restarts = self.progress.restarts
+        return f"training stalled and restarted {restarts} times" if restarts > 1 else ""
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"progress": asdict(self.progress), "fit": self.fit.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.progress = _Progress(**state["progress"])
+        if self.progress.finishing:
+            self._begin_finish()
+        self.fit.load_state_dict(state["fit"])
