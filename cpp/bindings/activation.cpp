@@ -23,15 +23,13 @@ void forward(int count, int threads, py::handle inner, py::handle outer) {
   });
 }
 
-void backward(int count, int threads, py::handle inner, py::handle outer, py::handle upstream,
-              py::handle gradient) {
+void backward(int count, int threads, py::handle inner, py::handle outer, py::handle gradient) {
   with_dtype(inner, [&](auto zero) {
     using T = decltype(zero);
     const auto channels = view_channels<T>(count, threads, inner, outer);
-    const T* incoming = TensorView(upstream).as<T>(channels.size * count, "upstream");
-    T* outgoing = TensorView(gradient).as<T>(channels.size * count, "gradient");
+    T* values = TensorView(gradient).as<T>(channels.size * count, "gradient");
     const py::gil_scoped_release unlocked;
-    tanh_backward(channels, incoming, outgoing);
+    tanh_backward(channels, values);
   });
 }
 

@@ -43,37 +43,37 @@ void tanh_forward(const Channels<T>& channels) {
 }
 
 template <class T>
-void tanh_backward(const Channels<T>& channels, const T* upstream, T* gradient) {
+void tanh_backward(const Channels<T>& channels, T* gradient) {
   for_each_run(channels, [&](auto space, Index begin, Index end) {
     constexpr int kSpace = decltype(space)::value;
     const Index size = channels.size;
     const Index last = (kSpace + 1) * size;
     const T* a = channels.inner;
     const T* tanh = channels.outer;
-    const T* g = upstream;
-    T* out = gradient;
+    T* g = gradient;
 #pragma omp simd
     for (Index i = begin; i < end; ++i) {
       const T h = tanh[i];
       const T slope = 1 - h * h;
       const T heat = g[last + i];
       T squares = 0;
-      T to_slope = 0;
+      T to_slope = heat * a[last + i];
+#pragma GCC unroll 3
       for (int k = 1; k <= kSpace; ++k) {
         squares += a[k * size + i] * a[k * size + i];
         to_slope += g[k * size + i] * a[k * size + i];
-        out[k * size + i] = slope * (g[k * size + i] + 4 * h * heat * a[k * size + i]);
+        g[k * size + i] = slope * (g[k * size + i] + 4 * h * heat * a[k * size + i]);
       }
-      to_slope += heat * (a[last + i] + 2 * h * squares);
-      out[last + i] = slope * heat;
-      out[i] = slope * (g[i] - 2 * h * to_slope + 2 * slope * squares * heat);
+      to_slope += 2 * heat * h * squares;
+      g[last + i] = slope * heat;
+      g[i] = slope * (g[i] - 2 * h * to_slope + 2 * slope * squares * heat);
     }
   });
 }
 
 template void tanh_forward(const Channels<float>&);
 template void tanh_forward(const Channels<double>&);
-template void tanh_backward(const Channels<float>&, const float*, float*);
-template void tanh_backward(const Channels<double>&, const double*, double*);
+template void tanh_backward(const Channels<float>&, float*);
+template void tanh_backward(const Channels<double>&, double*);
 
 }  // namespace drpinn

@@ -18,7 +18,8 @@ struct Channels {
 template <class T>
 void tanh_forward(const Channels<T>& channels);
 
+// Turns the gradient in `outer` into the gradient in `inner`, in place.
 template <class T>
-void tanh_backward(const Channels<T>& channels, const T* upstream, T* gradient);
+void tanh_backward(const Channels<T>& channels, T* gradient);
 
 }  // namespace drpinn

@@ -63,5 +63,6 @@ def tanh_forward(channels: int, threads: int, inner: Tensor, outer: Tensor, /) -
     """Fill the derivative channels of `outer`, whose first channel holds the tanh already."""
 
 def tanh_backward(
-    channels: int, threads: int, inner: Tensor, outer: Tensor, upstream: Tensor, gradient: Tensor, /
-) -> None: ...
+    channels: int, threads: int, inner: Tensor, outer: Tensor, gradient: Tensor, /
+) -> None:
+    """Turn the gradient in `outer` into the gradient in `inner`, in place."""

@@ -28,9 +28,9 @@ class DifferentialInclusion:
     ) -> None:
         if not callable(rhs):
             raise TypeError(f"rhs must be a function of (t, x), got {type(rhs).__name__}")
-        self.rhs, self.x0 = rhs, _state(x0, "x0")
+        self.rhs, self.x0 = rhs, as_state(x0, "x0")
         self.horizon = positive_number(horizon, "horizon")
-        self.target = None if target is None else _state(target, "target")
+        self.target = None if target is None else as_state(target, "target")
         self.dim = len(self.x0)
         if self.target is not None and len(self.target) != self.dim:
             raise ValueError(f"target must have {self.dim} entries like x0, got {len(self.target)}")
@@ -42,7 +42,7 @@ class DifferentialInclusion:
         return locating("rhs", t=t, x=x)
 
 
-def _state(value: Values, name: str) -> Tensor:
+def as_state(value: Values, name: str) -> Tensor:
     state = as_tensor(value, name).detach().double().cpu()
     if state.ndim > 1 or state.numel() == 0:
         raise ValueError(f"{name} must have shape (d,), got {tuple(state.shape)}")

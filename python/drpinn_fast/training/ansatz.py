@@ -1,5 +1,6 @@
 """Trial functions offset + gain * network, which meet the side conditions whatever the weights."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from drpinn_fast.problems import DifferentialInclusion, ParabolicInclusion, Problem
 from drpinn_fast.problems.calling import positive_number
+from drpinn_fast.training.fields import Constant, GrowingBubble
 from drpinn_fast.training.heat_series import HeatSeries
 from drpinn_fast.training.networks import Jet, jet_by_autograd
 from drpinn_fast.training.scales import Scales
@@ -29,7 +31,10 @@ class Blend:
 
     @torch.no_grad()
     def jets(self, points: Tensor) -> tuple[Jet, Jet]:
-        offset, gain = (jet_by_autograd(f, points, self.diffusivity) for f in (self.offset, self.gain))
+        offset, gain = (
+            getattr(f, "jet", functools.partial(jet_by_autograd, f))(points, self.diffusivity)
+            for f in (self.offset, self.gain)
+        )
         if self.flow is not None:
             offset = offset._replace(value=offset.value + self.flow(points[:, :1], points[:, 1:], False))
         return offset, gain
@@ -52,16 +57,16 @@ def _initial_excess(problem: ParabolicInclusion) -> Callable[[Tensor], Tensor]:
 
 
 def _boundary(problem: ParabolicInclusion) -> Field:
+    if isinstance(problem.boundary, int | float):
+        return Constant(problem.boundary)
     return lambda points: problem.boundary_values(points[:, :1], points[:, 1:])
 
 
 def _parabolic_gain(problem: ParabolicInclusion, scales: Scales, rescale: bool) -> Field:
     region = problem.region
     if not rescale:
-        return lambda points: points[:, :1] * region.bubble(points[:, 1:])
-    size = scales.speed[0] * scales.time / region.bubble(region.center[None]).item()
-    # A source builds up in proportion to t only until diffusion balances it.
-    return lambda points: -size * (-points[:, :1] / scales.time).expm1() * region.bubble(points[:, 1:])
+        return GrowingBubble(region, 1.0, None)
+    return GrowingBubble(region, scales.speed[0] / region.bubble(region.center[None]).item(), scales.time)
 
 
 @dataclass(frozen=True)

@@ -47,6 +47,15 @@ def describe_recipe(recipe: Recipe) -> dict[str, Any]:
     return settings
 
 
+def _agrees(saved: Any, now: Any) -> bool:
+    """A setting that a later release adds is no disagreement."""
+    if isinstance(saved, dict) and isinstance(now, dict):
+        return all(_agrees(value, now.get(key, value)) for key, value in saved.items())
+    if isinstance(saved, list) and isinstance(now, list):
+        return len(saved) == len(now) and all(map(_agrees, saved, now))
+    return saved == now
+
+
 class Checkpoint:
     """An interrupt can come in the middle of a step, so what it saves is a copy made between two."""
 
@@ -68,7 +77,7 @@ class Checkpoint:
         saved = archive.read(self.path, "checkpoint")
         check_fingerprint(saved["problem"], self.problem, self.path)
         for name, value in saved["settings"].items():
-            if self.header["settings"].get(name, value) != value:
+            if not _agrees(value, self.header["settings"].get(name, value)):
                 raise ValueError(
                     f"{self.path} was saved with another {name}: {value}, not "
                     f"{self.header['settings'][name]}; use another path to start afresh"

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from drpinn_fast.ops.activation import tanh_channels
+from drpinn_fast.ops.activation import ChannelPass
 from drpinn_fast.problems.calling import gradient_of, whole_number
 
-Tap = tuple[Tensor, Tensor]  # the channels that enter a layer, and their product with its weights
+Tap = tuple[ChannelPass, Tensor]  # a pass through a TanhNetwork, and its output
 
 
 class Jet(NamedTuple):
@@ -28,19 +28,21 @@ class MLP:
     """A tanh network with `depth` hidden layers of `width`; `solve` sizes its ends to the problem.
 
     `init` is a function such as `torch.nn.init.xavier_normal_`, and the biases are then zero. The
-    default suits inputs in [-1, 1], and starts from the zero function.
+    default suits inputs in [-1, 1], and starts from the zero function. With `mixed_precision` the
+    layers run in float32 while gradients are taken, which is faster.
     """
 
     width: int = 16
     depth: int = 2
     init: Callable[..., Any] | None = None
+    mixed_precision: bool = False
 
     def __post_init__(self) -> None:
         whole_number(self.width, "width", 1)
         whole_number(self.depth, "depth", 1)
 
     def build(self, inputs: int, outputs: int, generator: torch.Generator) -> "TanhNetwork":
-        network = TanhNetwork([inputs, *[self.width] * self.depth, outputs])
+        network = TanhNetwork([inputs, *[self.width] * self.depth, outputs], self.mixed_precision)
         with torch.no_grad():
             for index, (weight, bias) in enumerate(network.layers()):
                 if self.init is not None:
@@ -56,9 +58,9 @@ class MLP:
 
 
 class TanhNetwork(nn.Module):
-    def __init__(self, sizes: list[int]) -> None:
+    def __init__(self, sizes: list[int], mixed_precision: bool = False) -> None:
         super().__init__()
-        self.sizes = sizes
+        self.sizes, self.mixed_precision = sizes, mixed_precision
         for index, (inputs, outputs) in enumerate(itertools.pairwise(sizes)):
             for name, shape in (("weight", (outputs, inputs)), ("bias", (outputs,))):
                 zeros = torch.zeros(shape, dtype=torch.float64)
@@ -80,30 +82,28 @@ class TanhNetwork(nn.Module):
         `seeds`, (n + 1, inputs), holds the gradient and then the rate of the inputs themselves.
         """
         channels = torch.cat([x[None], seeds[:, None].expand(-1, len(x), -1)])
-        layers = self.layers()
-        for index, (weight, bias) in enumerate(layers):
-            inner = nn.functional.linear(channels, weight)
-            if taps is not None:
-                taps.append((channels.detach(), inner))
-            if index + 1 < len(layers):
-                channels = tanh_channels(inner, bias)
-        return Jet(inner[0] + bias, inner[1:-1], inner[-1])
+        if self.mixed_precision and torch.is_grad_enabled():
+            channels = channels.float()
+        made = ChannelPass(channels, [parameter for layer in self.layers() for parameter in layer])
+        output = made.output()
+        if taps is not None:
+            taps.append((made, output))
+        return Jet(output[0], output[1:-1], output[-1])
 
 
 def jacobian_from_taps(residual: Tensor, taps: list[Tap]) -> Tensor:
     """The Jacobian of `residual`, (N, k), in a TanhNetwork's parameters, a column of it at a time.
 
-    Points do not interact, so one backward pass gives every point's derivatives at the taps.
+    Points do not interact, so one backward pass gives every point's derivatives in each layer.
     """
-    inners = [inner for _, inner in taps]
-    blocks = []
+    ((made, output),), blocks = taps, []
     for column in residual.unbind(-1):
-        slopes = torch.autograd.grad(column.sum(), inners, retain_graph=True, materialize_grads=True)
         parts = []
-        for (channels, _), slope in zip(taps, slopes, strict=True):
-            parts += [(slope.permute(1, 2, 0) @ channels.transpose(0, 1)).flatten(1), slope[0]]
-        blocks.append(torch.cat(parts, 1))
-    return torch.cat(blocks)
+        for channels, slope in made.layers_backwards(gradient_of(column, output)):
+            by_weight = slope.permute(1, 2, 0) @ channels.transpose(0, 1)
+            parts += [slope[0].clone(), by_weight.flatten(1)]
+        blocks.append(torch.cat(parts[::-1], 1))
+    return torch.cat(blocks).to(residual.dtype)
 
 
 def jet_by_autograd(function: Callable[[Tensor], Tensor], points: Tensor, diffusivity: float) -> Jet:

@@ -107,11 +107,11 @@ def _ordinary(recipe: Recipe, problem: DifferentialInclusion, takes_residuals: b
 
 def _parabolic(takes_residuals: bool) -> Recipe:
     return Recipe(
-        network=MLP(20 if takes_residuals else 48, 3),
+        network=MLP(20, 3) if takes_residuals else MLP(48, 3, mixed_precision=True),
         optimizer=functools.partial(SOAP, lr=6e-3),
         ansatz=HeatLift(),
         sampler=Stratified(1024),
-        steps=300 if takes_residuals else 4000,
+        steps=300 if takes_residuals else 2000,
         patience=0,
         windows=False,
         goal=1e-6,

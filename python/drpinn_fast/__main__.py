@@ -1,0 +1,3 @@
+from drpinn_fast.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,101 @@
+"""Classical RK4 for x' = drift(t, x) + control, and its exact derivative in the control.
+
+Newton's method solves for all steps at once, so the drift is called a few times on a batch and not
+four times a step.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from drpinn_fast.problems.calling import call, finite_rows
+
+Drift = Callable[[Tensor, Tensor], Tensor]
+
+
+class RungeKutta:
+    """A control is (2 steps + 1, d): its values at the grid's times and halfway between them."""
+
+    def __init__(self, drift: Drift, x0: Tensor, horizon: float, steps: int) -> None:
+        self.drift, self.width = drift, horizon / steps
+        self.times = torch.linspace(0, horizon, steps + 1, dtype=torch.float64)[:, None]
+        self.states = x0.repeat(steps + 1, 1)  # the last answer, from which the next search starts
+        self._is_warm = False
+
+    def _slope(self, t: Tensor, x: Tensor) -> Tensor:
+        value = call(self.drift, "drift", t, x)
+        if not isinstance(value, Tensor) or value.shape != x.shape:
+            got = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
+            raise ValueError(f"drift must return a tensor like x, {tuple(x.shape)}, got {got}")
+        return value
+
+    def _step(self, t: Tensor, x: Tensor, stages: Tensor) -> Tensor:
+        h, (first, middle, last) = self.width, stages
+        k1 = self._slope(t, x) + first
+        k2 = self._slope(t + h / 2, x.add(k1, alpha=h / 2)) + middle
+        k3 = self._slope(t + h / 2, x.add(k2, alpha=h / 2)) + middle
+        k4 = self._slope(t + h, x.add(k3, alpha=h)) + last
+        return x.add((k1 + k4).add(k2 + k3, alpha=2), alpha=h / 6)
+
+    @torch.no_grad()
+    def solve(self, control: Tensor) -> Tensor:
+        """The states, (steps + 1, d). Call `pull_back` before the next `solve`."""
+        stages = torch.stack([control[:-1:2], control[1::2], control[2::2]])
+        if not (self._is_warm and self._correct(stages)):
+            for i, t in enumerate(self.times[:-1].split(1)):
+                x = self.states[i : i + 1]
+                self.states[i + 1] = finite_rows(self._step(t, x, stages[:, i]), "drift", t=t, x=x)
+        self._linearize(stages)
+        self._is_warm = True
+        return self.states.clone()
+
+    def _correct(self, stages: Tensor) -> bool:
+        """Newton's method with the last Jacobian, which is renewed when progress is slow."""
+        previous = np.inf
+        for _ in range(16):
+            defects = (self._step(self.times[:-1], self.states[:-1], stages) - self.states[1:]).numpy()
+            size = np.abs(defects).max()
+            if not np.isfinite(size):
+                return False
+            if size <= 4e-15 * self.states.abs().max().item():
+                return True
+            if size > previous / 30:
+                self._linearize(stages)
+            self.states[1:] += torch.from_numpy(self._recur(defects, "N"))
+            previous = size
+        return False
+
+    def _linearize(self, stages: Tensor) -> None:
+        steps, dim = self.states[1:].shape
+        with torch.enable_grad():  # a copy of the batch for each row of the Jacobians
+            x = self.states[:-1].repeat(dim, 1).requires_grad_()
+            controls = stages.repeat(1, dim, 1).requires_grad_()
+            ahead = self._step(self.times[:-1].repeat(dim, 1), x, controls)
+            rows = torch.eye(dim, dtype=x.dtype).repeat_interleave(steps, 0)
+            by_state, by_control = torch.autograd.grad(ahead, (x, controls), rows)
+        self._by_control = by_control.view(3, dim, steps, dim)
+        # The linearised steps are a banded, unit lower triangular system.
+        self._band = np.zeros((2 * dim, steps, dim))
+        for row, slopes in enumerate(by_state.view(dim, steps, dim).numpy()):
+            for column in range(dim):
+                self._band[dim + row - column, :-1, column] = -slopes[1:, column]
+
+    def _recur(self, values: np.ndarray, transposed: str) -> Any:
+        band = self._band.reshape(len(self._band), -1)
+        solve = scipy.linalg.lapack.dtbtrs
+        return solve(band, values.reshape(-1, 1), "L", transposed, "U")[0].reshape(values.shape)
+
+    def pull_back(self, final: Tensor) -> Tensor:
+        """From a gradient in the last state to the gradient in the control."""
+        sources = np.zeros(self.states[1:].shape)
+        sources[-1] = final.numpy()
+        adjoints = torch.from_numpy(self._recur(sources, "T"))
+        first, middle, last = (self._by_control * adjoints.T[..., None]).sum(1)
+        gradient = first.new_zeros(2 * len(first) + 1, first.shape[1])
+        gradient[:-1:2], gradient[1::2] = first, middle
+        gradient[2::2] += last
+        return finite_rows(gradient, "the drift's derivative", x=self.states.repeat_interleave(2, 0))

@@ -1,0 +1,1 @@
+"""Campaigns of many runs, and the tables and figures of the paper."""

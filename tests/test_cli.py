@@ -1,0 +1,48 @@
+import json
+
+import pytest
+
+import drpinn_fast as dr
+from drpinn_fast.cli import main
+from drpinn_fast.ops import backend
+
+HEAD = "import drpinn_fast as dr\n"
+
+
+def solve(tmp_path, source, *options):
+    (tmp_path / "mine.py").write_text(HEAD + source)
+    return main(["solve", str(tmp_path / "mine.py"), "--out", str(tmp_path / "out"), *options])
+
+
+def test_demo(tmp_path, capsys):
+    assert main(["demo", "--out", str(tmp_path)]) == 0
+    assert f"instruction set: {backend.instruction_set}" in capsys.readouterr().out
+    assert len(list(tmp_path.glob("*.png"))) == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "status"), [("linear_control", [], 0), ("relay", ["--steps", "2"], 1)]
+)
+def test_solve(name, options, status, tmp_path):
+    assert solve(tmp_path, f"problem = dr.examples.{name}()", *options) == status
+    assert json.loads((tmp_path / "out/report.json").read_text())["converged"] == (status == 0)
+    assert (tmp_path / "out/solution.png").stat().st_size > 10_000
+    assert dr.load(tmp_path / "out/solution.safetensors", getattr(dr.examples, name)()).history
+
+
+@pytest.mark.parametrize(
+    ("source", "words"),
+    [
+        ("", "must define `problem`"),
+        ("problem = 3", "problem must be a Differential"),
+        ("problem = (", "line 2: SyntaxError"),
+        ("raise SystemExit(0)", "exits before"),
+        ("problem = dr.DifferentialInclusion(lambda t, x: y, [1], 1)", "line 2: NameError"),
+        ("problem = dr.DifferentialInclusion(lambda t, x: x, [1], 0)", "line 2: ValueError: horizon"),
+        ("problem = dr.DifferentialInclusion(lambda x: x, [1], 1)", "positional argument"),
+    ],
+)
+def test_a_users_error_is_one_line(source, words, tmp_path, capsys):
+    assert solve(tmp_path, source) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert words in line

@@ -1,0 +1,67 @@
+"""Forward-propagated derivatives against autograd."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import drpinn_fast as dr
+from drpinn_fast.training.levenberg import jacobian_by_autograd
+from drpinn_fast.training.loop import Run, _sample
+from drpinn_fast.training.networks import jacobian_from_taps, jet_by_autograd
+
+
+def on_box(sides):
+    box = dr.Box([0] * len(sides), sides)
+    return dr.ParabolicInclusion(
+        lambda t, x, u: -u,
+        lambda x: (torch.pi * x / x.new_tensor(sides)).sin().prod(1, True) + 2,
+        box,
+        0.5,
+        diffusivity=0.7,
+        boundary=2.0,
+    )
+
+
+PROBLEMS = {
+    "ordinary": dr.examples.linear_control(),
+    "endpoints": dr.examples.rotating_ellipse(),
+    "interval": on_box([2.0]),
+    "rectangle": on_box([1.0, 2.0]),
+    "cuboid": on_box([1.0, 2.0, 0.5]),
+    "disc": dr.ParabolicInclusion(
+        lambda t, x, u: 0.0, lambda x: 1 - x.square().sum(1, True), dr.Ball(1, [0, 0]), 0.1
+    ),
+}
+
+
+def trial_of(name, mixed=False, **settings):
+    network = dr.MLP(7, 3, torch.nn.init.xavier_normal_, mixed)
+    run = Run(PROBLEMS[name], dr.Recipe(network, windows=False, **settings), 0)
+    return run.strategy.fit.trial, _sample(PROBLEMS[name], 23, run.recipe.dtype)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize(
+    ("settings", "tolerance"),
+    [({}, 1e-10), ({"rescale": False}, 1e-10), ({"mixed": True}, 2e-4), ({"dtype": torch.float32}, 2e-4)],
+)
+def test_rates_and_their_gradients(name, settings, tolerance):
+    trial, points = trial_of(name, **settings)
+    state, rate = trial.state_and_rate(points)
+    jet = jet_by_autograd(trial, points, trial.blend.diffusivity)
+    assert_close((state, rate), (jet.value, jet.rate), atol=tolerance, rtol=tolerance)
+    gradients = [
+        torch.autograd.grad((u * z).square().mean(), list(trial.network.parameters()))
+        for u, z in ((state, rate), (jet.value, jet.rate))
+    ]
+    assert_close(*gradients, atol=tolerance, rtol=tolerance)
+
+
+@pytest.mark.parametrize("name", ["ordinary", "rectangle"])
+def test_the_jacobian_of_levenberg_marquardt(name):
+    (trial, points), taps = trial_of(name), []
+    rate = trial.state_and_rate(points, taps)[1]
+    trial.state_and_rate(points + 0.01)  # a later pass must not take this one's memory
+    plain = jet_by_autograd(trial, points, trial.blend.diffusivity).rate.T.flatten()
+    expected = jacobian_by_autograd(plain, list(trial.network.parameters()))
+    assert_close(jacobian_from_taps(rate, taps), expected)
