@@ -9,13 +9,17 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 CUDA ?= OFF
 BUILT := .venv/built-cuda-$(CUDA)
 
-.PHONY: demo test bench lint format sanitize build clean
+.PHONY: demo test examples bench lint format sanitize build clean
 
 demo: build
 	$(BIN)/drpinn demo --out out/demo
 
 test: build
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --ignore tests/manual
+
+# The scripts, the code in the docs, and a quick reproduction of the paper.
+examples: build
+	$(BIN)/pytest -q -n 2 tests/manual
 
 bench: build .venv/peers
 	$(BIN)/python -m bench $(ONLY)

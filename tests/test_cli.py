@@ -38,7 +38,10 @@ def test_solve(name, options, status, tmp_path):
         ("problem = (", "line 2: SyntaxError"),
         ("raise SystemExit(0)", "exits before"),
         ("problem = dr.DifferentialInclusion(lambda t, x: y, [1], 1)", "line 2: NameError"),
-        ("problem = dr.DifferentialInclusion(lambda t, x: x, [1], 0)", "line 2: ValueError: horizon"),
+        (
+            "problem = dr.DifferentialInclusion(lambda t, x: x, [1], 0)",
+            "line 2: ValueError: horizon",
+        ),
         ("problem = dr.DifferentialInclusion(lambda x: x, [1], 1)", "positional argument"),
     ],
 )

@@ -28,7 +28,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return INTERRUPTED
     except Exception as error:
         place = _place_in(getattr(arguments, "file", None), error)
-        if arguments.traceback or not (place or isinstance(error, ValueError | TypeError | OSError)):
+        if arguments.traceback or not (
+            place or isinstance(error, ValueError | TypeError | OSError)
+        ):
             raise
         cause = error.msg if isinstance(error, SyntaxError) else " ".join(str(error).split())
         kind = f"{type(error).__name__}: " if place else ""
@@ -110,7 +112,9 @@ def _solve(arguments: argparse.Namespace) -> int:
     except SystemExit:
         raise ValueError(f"{file} exits before it can be solved") from None
     if "problem" not in names:
-        raise ValueError(f"{file} must define `problem`, as in problem = dr.DifferentialInclusion(…)")
+        raise ValueError(
+            f"{file} must define `problem`, as in problem = dr.DifferentialInclusion(…)"
+        )
     out.mkdir(parents=True, exist_ok=True)  # fail before the training rather than after
     settings = {name: getattr(arguments, name) for name in ("seed", "steps", "checkpoint")}
     solution = dr.solve(names["problem"], names.get("recipe"), **settings)
@@ -131,7 +135,9 @@ def _reproduce(arguments: argparse.Namespace) -> int:
     from drpinn_fast.studies.setting import Setting
 
     published = arguments.recipe == "published"
-    setting = Setting(arguments.out, arguments.quick, published, arguments.workers, arguments.scheduler)
+    setting = Setting(
+        arguments.out, arguments.quick, published, arguments.workers, arguments.scheduler
+    )
     page = reproduce(STUDIES if arguments.study == "all" else [arguments.study], setting)
     print(f"saved {page}")
     return 0

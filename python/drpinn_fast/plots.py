@@ -83,7 +83,8 @@ def _draw_snapshots(figure: Any, solution: Solution) -> None:
         return
     for axes, t, frame in zip(figure.subplots(1, len(times)), times, frames, strict=True):
         size = frame.nan_to_num().abs().max().item() or 1.0
-        mesh = axes.pcolormesh(*grid.unbind(-1)[:2], frame, cmap="RdBu_r", vmin=-size, vmax=size)
+        x, y = grid[..., 0].numpy(), grid[..., 1].numpy()
+        mesh = axes.pcolormesh(x, y, frame.numpy(), cmap="RdBu_r", vmin=-size, vmax=size)
         axes.set(title=f"t = {t:.3g}{note}", aspect="equal")
         figure.colorbar(mesh, ax=axes, shrink=0.6)
 

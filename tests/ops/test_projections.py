@@ -100,7 +100,9 @@ def test_a_model_trains_the_same_under_inductor():
     model = torch.nn.Sequential(torch.nn.Linear(3, 3).double(), layer)
     answers = [f(points(3, 9)) for f in (torch.compile(model, fullgraph=True), model)]
     assert_close(*answers)
-    assert_close(*[torch.autograd.grad(y.square().sum(), list(model.parameters())) for y in answers])
+    assert_close(
+        *[torch.autograd.grad(y.square().sum(), list(model.parameters())) for y in answers]
+    )
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -63,9 +63,14 @@ def test_batches_broadcast_and_end_in_exact_zeros():
     assert isinstance(dr.relay_flow(u0.numpy(), 1.0, 1e-3, 0), np.ndarray)
 
 
-@pytest.mark.parametrize(("steps", "every", "strength"), [(6, 1, 3.0), (23, 10, 3.0), (40, 8, 20.0)])
+@pytest.mark.parametrize(
+    ("steps", "every", "strength"), [(6, 1, 3.0), (23, 10, 3.0), (40, 8, 20.0)]
+)
 def test_derivatives(steps, every, strength):
-    inputs = normal(2, 3, 4).requires_grad_(), torch.tensor([strength, 1.0]).double().requires_grad_()
+    inputs = (
+        normal(2, 3, 4).requires_grad_(),
+        torch.tensor([strength, 1.0]).double().requires_grad_(),
+    )
 
     def run(u0, strength):
         return dr.relay_flow(u0, strength, 2e-3, steps, every=every)
@@ -77,7 +82,9 @@ def test_derivatives(steps, every, strength):
 
 def test_opcheck():
     tensors = normal(2, 4, 3).requires_grad_(), torch.tensor([3.0, 1.0]).double().requires_grad_()
-    report = torch.library.opcheck(torch.ops.drpinn_fast.relay_flow, (*tensors, 1e-3, [0.2, 0.3], 4, 2))
+    report = torch.library.opcheck(
+        torch.ops.drpinn_fast.relay_flow, (*tensors, 1e-3, [0.2, 0.3], 4, 2)
+    )
     assert set(report.values()) == {"SUCCESS"}
 
 

@@ -15,7 +15,9 @@ def test_the_gradient_against_central_differences(always):
     scheme = RungeKutta(drift, torch.zeros(2).double(), 3.0, 15)
     objective = Objective(scheme, controls, normal(2), dr.SteeringCost(terminal=1.0), always)
     z = normal(12).numpy()
-    slopes = [(objective(z + h, 0.1)[0] - objective(z - h, 0.1)[0]) / 2e-6 for h in 1e-6 * np.eye(12)]
+    slopes = [
+        (objective(z + h, 0.1)[0] - objective(z - h, 0.1)[0]) / 2e-6 for h in 1e-6 * np.eye(12)
+    ]
     assert objective(z, 0.1)[1] == pytest.approx(slopes, abs=1e-7)
 
 
@@ -40,10 +42,21 @@ def test_the_control_reaches_the_target_under_another_integrator(always):
 def test_a_shifted_ball_in_three_dimensions():
     ball = dr.Ball(1.0) + [1.0, 0.0, 0.0]
     (stage,) = dr.steer(
-        lambda t, x: 0 * x, lambda t: ball, [0] * 3, 1, [1, 0.3, 0.4], level_weights=[1], steps=10, nodes=3
+        lambda t, x: 0 * x,
+        lambda t: ball,
+        [0] * 3,
+        1,
+        [1, 0.3, 0.4],
+        level_weights=[1],
+        steps=10,
+        nodes=3,
     )
-    assert stage.control(0.5)[0].tolist() == pytest.approx([1, 0.3, 0.4], abs=1e-3)
-    assert stage.mean_level == pytest.approx(0.25, abs=1e-3)
+    control = stage.control(stage.times)
+    assert torch.trapezoid(control, dx=0.1, dim=0).tolist() == pytest.approx(
+        [1, 0.3, 0.4], abs=1e-3
+    )
+    offsets = control - torch.tensor([1, 0, 0])
+    assert stage.mean_level == pytest.approx(offsets.square().sum(1).mean().item())
 
 
 def test_an_unreachable_target_is_reported():

@@ -9,7 +9,10 @@ import drpinn_fast as dr
 X = torch.ones(3, 2, dtype=torch.float64)
 
 REFUSED = [
-    (lambda: dr.Ball([[1.0], [-0.1], [1.0]]), "radius must be non-negative; first at batch index 1"),
+    (
+        lambda: dr.Ball([[1.0], [-0.1], [1.0]]),
+        "radius must be non-negative; first at batch index 1",
+    ),
     (lambda: dr.Ball(torch.ones(3)), r"radius must be a number or have shape \(..., 1\)"),
     (lambda: dr.Ball(nan), "radius must be finite"),
     (lambda: dr.Ball("1"), "radius must hold real numbers"),

@@ -25,7 +25,11 @@ ANSWERS = {
     "one dimension": (dr.Polytope([[3], [-2], [0.5]]), [[7], [-9], [1]], [[3], [-2], [1]]),
     "repeated, nearly flat": (SLIVER, [1, 0.25], [0, 0.25]),
     "many facets": (CROSS, [1] * 30, [1 / 30] * 30),
-    "NaN row": (dr.Polytope([[0, 0], [1, 0], [0, 1]]), [[nan, 0], [1, 1]], [[nan, nan], [0.5, 0.5]]),
+    "NaN row": (
+        dr.Polytope([[0, 0], [1, 0], [0, 1]]),
+        [[nan, 0], [1, 1]],
+        [[nan, nan], [0.5, 0.5]],
+    ),
     "zero row": (dr.Polyhedron([[0, 0], [1, 0]], [0, -1]), [2, 3], [-1, 3]),
     "dependent rows": (dr.Polyhedron([[1, 1], [-3, -3]], [1, -3]), [2, 0], [1.5, -0.5]),
     "infinite bounds": (dr.Box([-inf, 0], [1, inf]), [5, -2], [1, 0]),

@@ -93,10 +93,14 @@ def test_vmap_and_a_set_for_each_point(name, method):
     for batched in (f(*inputs), func.vmap(f)(*inputs)):
         assert_close(batched, looped, **close)
         gradients = torch.autograd.grad(batched.square().sum(), inputs)
-        assert_close(gradients, torch.autograd.grad(looped.square().sum(), inputs, retain_graph=True))
+        assert_close(
+            gradients, torch.autograd.grad(looped.square().sum(), inputs, retain_graph=True)
+        )
     if parameters:
         crossed = func.vmap(f, (None, *[0] * len(varied)))(x, *varied)
-        assert_close(crossed, torch.stack([f(x, *row) for row in zip(*varied, strict=True)]), **close)
+        assert_close(
+            crossed, torch.stack([f(x, *row) for row in zip(*varied, strict=True)]), **close
+        )
 
 
 def test_partly_shared_sets(name):
@@ -128,7 +132,9 @@ def layer_and_points(name):
 
 def test_export(name):
     layer, x = layer_and_points(name)
-    exported = torch.export.export(layer, (x,), dynamic_shapes=({0: torch.export.Dim("n")},)).module()
+    exported = torch.export.export(
+        layer, (x,), dynamic_shapes=({0: torch.export.Dim("n")},)
+    ).module()
     x = points(x.shape[1], 9).requires_grad_()
     assert_close(exported(x), layer(x))
     assert_close(*[torch.autograd.grad(f(x).square().sum(), x) for f in (exported, layer)])
@@ -182,7 +188,11 @@ def test_strides_empty_batches_and_threads(name, method):
 
 def test_numpy_in_numpy_out(name):
     f, inputs = case(name, "squared_distance")
-    arrays = [tensor.numpy() for tensor in inputs] if name != "own set" else [inputs[0].numpy(), *inputs[1:]]
+    arrays = (
+        [tensor.numpy() for tensor in inputs]
+        if name != "own set"
+        else [inputs[0].numpy(), *inputs[1:]]
+    )
     answer = f(*arrays)
     assert isinstance(answer, np.ndarray)
     np.testing.assert_allclose(answer, f(*inputs).numpy())

@@ -59,7 +59,9 @@ def test_ellipsoid_is_optimal(dim, seed):
         y = dr.Ellipsoid(axes).project(x)
         assert ((y / axes).nan_to_num().norm(dim=-1) <= 1 + TOLERANCE).all()
         pull = (x - y) * axes
-        assert_nearest(x, y, axes * (pull / pull.norm(dim=-1, keepdim=True)).nan_to_num(), axes.max())
+        assert_nearest(
+            x, y, axes * (pull / pull.norm(dim=-1, keepdim=True)).nan_to_num(), axes.max()
+        )
         each = dr.Ellipsoid(axes.repeat(len(x), 1), turn.repeat(len(x), 1, 1), plain)
         assert_close(each.project(x @ turn.T + plain), y @ turn.T + plain, atol=1e-11, rtol=0)
 

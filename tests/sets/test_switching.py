@@ -76,5 +76,7 @@ def test_graph_residual_has_right_derivatives():
     def residual(z, M, s):
         return (M @ dr.Sign(s))._graph_residual(z, Graph(0.7))
 
-    inputs = [t.requires_grad_() for t in (normal(8, 2), normal(2, 3, seed=1), normal(8, 3, seed=2))]
+    inputs = [
+        t.requires_grad_() for t in (normal(8, 2), normal(2, 3, seed=1), normal(8, 3, seed=2))
+    ]
     assert torch.autograd.gradcheck(residual, inputs, check_forward_ad=True)

@@ -21,12 +21,20 @@ def sticking(gain=1.0, x0=1.0):
     return dr.DifferentialInclusion(lambda t, x: 0.5 - gain * dr.Sign(x), [x0], 4)
 
 
-SMALL = dr.Recipe(dr.MLP(8, 2), sampler=dr.FrontFocused(64, pool=50, candidates=200, refresh=7), steps=40)
+SMALL = dr.Recipe(
+    dr.MLP(8, 2), sampler=dr.FrontFocused(64, pool=50, candidates=200, refresh=7), steps=40
+)
 RUNS = {
     "windows": (sticking(), None),
     "SOAP and a pool": (dr.examples.relay(), SMALL),
-    "restarts": (dr.examples.rotating_ellipse((1.8, -1)), dr.Recipe(dr.MLP(4, 1), steps=40, patience=5)),
-    "finish": (dr.examples.rotating_ellipse(), dr.Recipe(dr.MLP(4, 1), optimizer=torch.optim.Adam, steps=12, finish=9)),
+    "restarts": (
+        dr.examples.rotating_ellipse((1.8, -1)),
+        dr.Recipe(dr.MLP(4, 1), steps=40, patience=5),
+    ),
+    "finish": (
+        dr.examples.rotating_ellipse(),
+        dr.Recipe(dr.MLP(4, 1), optimizer=torch.optim.Adam, steps=12, finish=9),
+    ),
 }
 
 
@@ -80,7 +88,9 @@ dr.solve(problem, recipe, checkpoint=sys.argv[1], progress=lambda step, _: steps
 def test_resuming_after_a_signal_ends_another_process(number, tmp_path):
     path = tmp_path / "checkpoint"
     script = f"import signal; signal.signal(2, signal.default_int_handler)\n{SCRIPT}"
-    assert subprocess.run([sys.executable, "-c", script, path, str(int(number))]).returncode == -number
+    assert (
+        subprocess.run([sys.executable, "-c", script, path, str(int(number))]).returncode == -number
+    )
     assert 10 <= len(archive.read(path, "checkpoint")["state"]["history"]) <= 20
     resumed, unbroken = (dr.solve(dr.examples.relay(), SMALL, checkpoint=p) for p in (path, None))
     assert_close(weights(resumed), weights(unbroken), atol=0, rtol=0)

@@ -43,7 +43,12 @@ def trial_of(name, mixed=False, **settings):
 @pytest.mark.parametrize("name", PROBLEMS)
 @pytest.mark.parametrize(
     ("settings", "tolerance"),
-    [({}, 1e-10), ({"rescale": False}, 1e-10), ({"mixed": True}, 2e-4), ({"dtype": torch.float32}, 2e-4)],
+    [
+        ({}, 1e-10),
+        ({"rescale": False}, 1e-10),
+        ({"mixed": True}, 2e-4),
+        ({"dtype": torch.float32}, 2e-4),
+    ],
 )
 def test_rates_and_their_gradients(name, settings, tolerance):
     trial, points = trial_of(name, **settings)

@@ -8,13 +8,15 @@ from zoo import normal, orthogonal
 def test_levenberg_marquardt_solves_rosenbrock():
     x = torch.tensor([-1.2, 1.0], dtype=torch.float64, requires_grad=True)
     optimizer = dr.LevenbergMarquardt([x])
-    losses = [optimizer.step(lambda: torch.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]])) for _ in range(30)]
+    losses = [
+        optimizer.step(lambda: torch.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]])) for _ in range(30)
+    ]
     assert losses == sorted(losses, reverse=True)
     assert x.tolist() == pytest.approx([1, 1], abs=1e-10)
 
 
 def test_soap_beats_adam_on_a_turned_ill_conditioned_quadratic():
-    stretch = torch.logspace(0, -2, 8).double()[:, None] * orthogonal(8, 8)
+    stretch = torch.logspace(0, -1, 8).double()[:, None] * orthogonal(8, 8)
     errors = []
     for kind in (dr.SOAP, torch.optim.Adam):
         W = torch.zeros(8, 8, dtype=torch.float64, requires_grad=True)

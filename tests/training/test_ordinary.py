@@ -23,14 +23,29 @@ def damped_swings(t):
 # name: right-hand side, x0, horizon, exact answer
 CASES = {
     "classical limit": (lambda t, x: -x, [1], 1, lambda t: (-t).exp()),
-    "sliding": (lambda t, x: 1 - 2 * dr.Sign(x), [-1], math.pi / 4, lambda t: (3 * t - 1).clamp(max=0)),
+    "sliding": (
+        lambda t, x: 1 - 2 * dr.Sign(x),
+        [-1],
+        math.pi / 4,
+        lambda t: (3 * t - 1).clamp(max=0),
+    ),
     "leaving a slide": (lambda t, x: t - dr.Sign(x), [0], 1.5, lambda t: (t - 1).relu() ** 2 / 2),
     "sticking": (lambda t, x: 0.5 - dr.Sign(x), [1], 4, lambda t: (1 - t / 2).relu()),
     "crossing": (lambda t, x: 2 - dr.Sign(x), [-3], 2, lambda t: (3 * t - 3).minimum(t - 1)),
-    "moving set": (lambda t, x: -dr.NormalCone(dr.Box(t - 1, t + 1), x), [0], 3, lambda t: (t - 1).relu()),
+    "moving set": (
+        lambda t, x: -dr.NormalCone(dr.Box(t - 1, t + 1), x),
+        [0],
+        3,
+        lambda t: (t - 1).relu(),
+    ),
     "friction": (friction, [4.5, 0], 8, damped_swings),
     "heaviside": (lambda t, x: 1 - 3 * dr.Heaviside(x - 1), [0], 2, lambda t: t.clamp(max=1)),
-    "state-dependent gain": (lambda t, x: -(1 + x.abs()) * dr.Sign(x), [1], 1, lambda t: (2 * (-t).exp() - 1).relu()),
+    "state-dependent gain": (
+        lambda t, x: -(1 + x.abs()) * dr.Sign(x),
+        [1],
+        1,
+        lambda t: (2 * (-t).exp() - 1).relu(),
+    ),
     "two switches": (
         lambda t, x: -dr.Sign(x) - dr.Heaviside(x - 1),
         [2],
@@ -60,7 +75,9 @@ def test_the_classical_time_stepper(name):
 
 @pytest.mark.parametrize(("length", "time"), [(1e-6, 1e3), (1e5, 1e-4)])
 def test_other_units_give_the_same_relative_accuracy(length, time):
-    problem = dr.DifferentialInclusion(lambda t, x: length / time * (0.5 - dr.Sign(x)), [length], 4 * time)
+    problem = dr.DifferentialInclusion(
+        lambda t, x: length / time * (0.5 - dr.Sign(x)), [length], 4 * time
+    )
     t = torch.linspace(0, 4, 1001, dtype=torch.float64)[:, None]
     assert_close(dr.solve(problem)(t * time) / length, (1 - t / 2).relu(), atol=1e-4, rtol=0)
 
@@ -122,7 +139,9 @@ def test_seeds():
     before = torch.get_rng_state()
     recipe = dr.Recipe(lambda i, o: torch.nn.Linear(i, o), optimizer=torch.optim.Adam, steps=3)
     for choice in (None, recipe):
-        one, again, two = (dr.solve(dr.examples.rotating_ellipse(), choice, seed=s)(1.0) for s in (1, 1, 2))
+        one, again, two = (
+            dr.solve(dr.examples.rotating_ellipse(), choice, seed=s)(1.0) for s in (1, 1, 2)
+        )
         assert torch.equal(one, again)
         assert not torch.equal(one, two)
     assert torch.equal(before, torch.get_rng_state())
@@ -139,7 +158,7 @@ OWN = torch.nn.Sequential(torch.nn.Linear(1, 8), torch.nn.SiLU(), torch.nn.Linea
 for index, parameter in enumerate(OWN.parameters()):
     torch.nn.init.normal_(parameter, generator=torch.Generator().manual_seed(index))
 RECIPES = {
-    "penalty": dr.Recipe(ansatz=dr.Penalty()),
+    "penalty": dr.Recipe(ansatz=dr.Penalty(), steps=25),
     "own network": dr.Recipe(OWN),
     "own points": dr.Recipe(sampler=dr.Points(torch.linspace(0, 1, 50))),
     "L-BFGS": dr.Recipe(optimizer=torch.optim.LBFGS, steps=15),

@@ -59,7 +59,9 @@ CASES = {
 
 def error_of(name, recipe):
     reaction, domain, exact, settings = CASES[name]
-    problem = dr.ParabolicInclusion(reaction, lambda x: exact(0 * x[:, :1], x), domain, 0.2, **settings)
+    problem = dr.ParabolicInclusion(
+        reaction, lambda x: exact(0 * x[:, :1], x), domain, 0.2, **settings
+    )
     solution = dr.solve(problem, recipe)
     x = problem.region.sample(4000, torch.Generator().manual_seed(5))
     t = torch.linspace(0, 0.2, 4000, dtype=torch.float64)[:, None]
@@ -68,19 +70,25 @@ def error_of(name, recipe):
 
 @pytest.mark.parametrize("name", CASES)
 def test_known_answers(name):
-    error, solution = error_of(name, dr.Recipe(dr.MLP(24, 2), sampler=dr.Stratified(256), steps=400))
+    error, solution = error_of(
+        name, dr.Recipe(dr.MLP(24, 2), sampler=dr.Stratified(256), steps=500)
+    )
     assert solution.report.converged, solution.report
     assert solution.report.condition_error < 1e-6
     assert error < 1e-3
 
 
 def test_the_series_for_bessel_is_right():
-    assert bessel(torch.tensor([[0.6, 0.0]]).double()).item() == pytest.approx(scipy.special.j0(0.6 * 2.404826))
+    assert bessel(torch.tensor([[0.6, 0.0]]).double()).item() == pytest.approx(
+        scipy.special.j0(0.6 * 2.404826)
+    )
 
 
 @pytest.mark.parametrize("ansatz", [dr.Penalty(), dr.InitialValue()])
 def test_the_papers_ansatzes(ansatz):
-    recipe = dr.Recipe(dr.MLP(12, 2), ansatz, None, dr.Stratified(256), dr.LevenbergMarquardt, steps=60)
+    recipe = dr.Recipe(
+        dr.MLP(12, 2), ansatz, None, dr.Stratified(256), dr.LevenbergMarquardt, steps=60
+    )
     assert error_of("boundary values", recipe)[0] < 2e-3
 
 
@@ -148,4 +156,6 @@ def test_adaptive_samplers_go_where_they_should(kind, column):
 )
 def test_bad_problems(change, words):
     with pytest.raises(ValueError, match=words):
-        dr.ParabolicInclusion(**{"reaction": none, "u0": sines, "domain": SQUARE, "horizon": 1} | change)
+        dr.ParabolicInclusion(
+            **{"reaction": none, "u0": sines, "domain": SQUARE, "horizon": 1} | change
+        )

@@ -33,7 +33,9 @@ def controls(t: Tensor) -> Ellipse:
 
 def rotating_ellipse(target: Values = (1.8, 0.1)) -> DifferentialInclusion:
     """x' ∈ g(t, x) + E(t), from the origin to `target` at t = 3."""
-    return DifferentialInclusion(lambda t, x: drift(t, x) + controls(t), [0.0, 0.0], HORIZON, target)
+    return DifferentialInclusion(
+        lambda t, x: drift(t, x) + controls(t), [0.0, 0.0], HORIZON, target
+    )
 
 
 def rotating_ellipse_recipe() -> Recipe:

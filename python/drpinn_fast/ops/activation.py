@@ -67,7 +67,9 @@ class ChannelPass:
             yield outer.view(self._count, -1, outer.shape[1]), slope.unflatten(0, (self._count, -1))
             if index:
                 slope = torch.mm(slope, self._weights[index], out=self._scratch[index % 2])
-                backend.cpu.tanh_backward(self._count, threads, self._inners[index - 1], outer, slope)
+                backend.cpu.tanh_backward(
+                    self._count, threads, self._inners[index - 1], outer, slope
+                )
 
 
 class _Attached(torch.autograd.Function):

@@ -17,9 +17,7 @@ def fake_layout(kind: Kind, x: Tensor, parameters: Parameters) -> Layout:
     return kind.measure(x.shape, [None if p is None else p.shape for p in parameters])
 
 
-def lead_with_batch(
-    kind: Kind, tensors: Parameters, dims: Sequence[int | None]
-) -> list[Any]:
+def lead_with_batch(kind: Kind, tensors: Parameters, dims: Sequence[int | None]) -> list[Any]:
     """Turns vmap's axis of the points and the parameters into their first broadcast axis."""
     own = [1] + [len(parameter.axes) for parameter in kind.parameters]
     ranks = [

@@ -135,7 +135,9 @@ def _ellipsoid(
         mu = with_value(found.dual, mu + torch.where(active, step, 0.0))
     y = size * axes * pull / (squares + mu)
     y = y if rotation is None else apply(rotation, y)
-    return torch.where(~active & solid.all(-1, keepdim=True), x, y if center is None else y + center)
+    return torch.where(
+        ~active & solid.all(-1, keepdim=True), x, y if center is None else y + center
+    )
 
 
 def _simplex(x: Tensor, found: Found, total: Tensor) -> Tensor:

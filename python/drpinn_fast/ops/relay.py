@@ -12,7 +12,9 @@ from drpinn_fast.ops.derivatives import formula_gradients, needs_formula
 from drpinn_fast.ops.faults import finite, required
 
 
-def _check_shapes(u0: Tensor, strength: Tensor, spacing: list[float], steps: int, every: int) -> None:
+def _check_shapes(
+    u0: Tensor, strength: Tensor, spacing: list[float], steps: int, every: int
+) -> None:
     if u0.ndim != 3 or strength.shape != u0.shape[:1] or len(spacing) != 2:
         raise ValueError("expected u0 (fields, nx, ny), strength (fields,) and two spacings")
     if u0.dtype not in (torch.float32, torch.float64) or strength.dtype != u0.dtype:
@@ -75,7 +77,9 @@ def _flow(
     return frames
 
 
-def _adjoint_fake(upstream: Tensor, frames: Tensor, strength: Tensor, *_: Any) -> tuple[Tensor, ...]:
+def _adjoint_fake(
+    upstream: Tensor, frames: Tensor, strength: Tensor, *_: Any
+) -> tuple[Tensor, ...]:
     return frames.new_empty(frames.shape[0], *frames.shape[2:]), strength.new_empty(strength.shape)
 
 

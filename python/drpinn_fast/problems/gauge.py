@@ -33,4 +33,6 @@ def measure_slopes(problem: Problem, points: Tensor, state: Tensor) -> Slopes:
 def gauged(gamma: Tensor | float, slopes: Slopes, margin: float = 0.0) -> Graph:
     """Settings for one evaluation of the graph residual."""
     remaining = iter(slopes)
-    return Graph(gamma, lambda argument: argument / argument.new_tensor(next(remaining, 1.0)), margin)
+    return Graph(
+        gamma, lambda argument: argument / argument.new_tensor(next(remaining, 1.0)), margin
+    )

@@ -52,7 +52,9 @@ class ParabolicInclusion:
         return as_column(given, "boundary", t, t=t, x=x)
 
     def admissible(self, points: Tensor, u: Tensor) -> ConvexSet:
-        return as_set(call(self.reaction, "reaction", points[:, :1], points[:, 1:], u), "reaction", u)
+        return as_set(
+            call(self.reaction, "reaction", points[:, :1], points[:, 1:], u), "reaction", u
+        )
 
     def locating(self, points: Tensor, u: Tensor) -> AbstractContextManager[None]:
         return locating("reaction", t=points[:, :1], x=points[:, 1:], u=u)

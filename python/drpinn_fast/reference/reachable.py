@@ -96,12 +96,16 @@ class ReachableTube:
         return Cloud(torch.from_numpy(grid), integrated, error)
 
     def _rows(self, t: Values, vectors: Values, name: str) -> tuple[Tensor, Tensor]:
-        times, rows = (as_tensor(v, n).detach().double().cpu() for v, n in ((t, "t"), (vectors, name)))
+        times, rows = (
+            as_tensor(v, n).detach().double().cpu() for v, n in ((t, "t"), (vectors, name))
+        )
         times, dim = times[:, 0] if times.shape[1:] == (1,) else times, len(self.x0)
         if times.ndim > 1 or not (times.isfinite() & (times >= 0)).all():
             raise ValueError("t must be a non-negative number, or (N,) of them")
         if rows.ndim not in (1, 2) or rows.shape[-1] != dim or not rows.isfinite().all():
-            raise ValueError(f"{name} must be finite with shape (N, {dim}), got {tuple(rows.shape)}")
+            raise ValueError(
+                f"{name} must be finite with shape (N, {dim}), got {tuple(rows.shape)}"
+            )
         times, rows = times.reshape(-1, 1), rows.reshape(-1, dim)
         if len(times) != len(rows) and 1 not in (len(times), len(rows)):
             raise ValueError(f"t and {name} must have as many rows: {len(times)}, {len(rows)}")

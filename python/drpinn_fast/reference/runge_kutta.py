@@ -57,7 +57,9 @@ class RungeKutta:
         """Newton's method with the last Jacobian, which is renewed when progress is slow."""
         previous = np.inf
         for _ in range(16):
-            defects = (self._step(self.times[:-1], self.states[:-1], stages) - self.states[1:]).numpy()
+            defects = (
+                self._step(self.times[:-1], self.states[:-1], stages) - self.states[1:]
+            ).numpy()
             size = np.abs(defects).max()
             if not np.isfinite(size):
                 return False
@@ -98,4 +100,6 @@ class RungeKutta:
         gradient = first.new_zeros(2 * len(first) + 1, first.shape[1])
         gradient[:-1:2], gradient[1::2] = first, middle
         gradient[2::2] += last
-        return finite_rows(gradient, "the drift's derivative", x=self.states.repeat_interleave(2, 0))
+        return finite_rows(
+            gradient, "the drift's derivative", x=self.states.repeat_interleave(2, 0)
+        )

@@ -21,7 +21,9 @@ class Frames:
         while isinstance(core, Shifted):
             core = core.inner
         if not isinstance(core, Ball | Ellipse | Ellipsoid):
-            raise TypeError(f"controls must return a Ball, an Ellipse or an Ellipsoid, got {shape!r}")
+            raise TypeError(
+                f"controls must return a Ball, an Ellipse or an Ellipsoid, got {shape!r}"
+            )
         ones = t.new_ones(len(t), dim)
         self.center = (shape.support_point(ones) + shape.support_point(-ones)) / 2
         self.frame = core._frame(ones).expand(len(t), dim, dim)

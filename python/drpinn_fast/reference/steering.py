@@ -37,7 +37,12 @@ class Objective:
     """The cost of the nodal unknowns, (nodes, d + 1), and its exact gradient."""
 
     def __init__(
-        self, scheme: RungeKutta, controls: Controls, target: Tensor, cost: SteeringCost, always: bool
+        self,
+        scheme: RungeKutta,
+        controls: Controls,
+        target: Tensor,
+        cost: SteeringCost,
+        always: bool,
     ) -> None:
         self.scheme, self.controls, self.target, self.cost = scheme, controls, target, cost
         self.always, self.horizon = always, scheme.times[-1].item()
@@ -135,7 +140,9 @@ def steer(
     horizon, steps = positive_number(horizon, "horizon"), whole_number(steps, "steps", 2)
     scheme = RungeKutta(drift, start, horizon, steps)
     objective = Objective(scheme, controls, goal, cost or SteeringCost(), always_admissible)
-    flat = np.random.default_rng(seed).normal(0, 0.5, whole_number(nodes, "nodes", 2) * (len(goal) + 1))
+    flat = np.random.default_rng(seed).normal(
+        0, 0.5, whole_number(nodes, "nodes", 2) * (len(goal) + 1)
+    )
     most = whole_number(iterations, "iterations", 1)
     options = {"maxiter": most, "maxfun": 20 * most, "maxcor": 30, "ftol": 1e-13, "gtol": 1e-9}
     stages = []
@@ -149,7 +156,14 @@ def steer(
         control, level = objective.control(unknowns)
         states = scheme.solve(control)
         miss = (states[-1] - goal).norm().item()
-        figures = weight, miss, miss <= tolerance, level.mean().item(), level.max().item(), found.nit
+        figures = (
+            weight,
+            miss,
+            miss <= tolerance,
+            level.mean().item(),
+            level.max().item(),
+            found.nit,
+        )
         stages.append(Steering(*figures, scheme.times, states, unknowns, objective))
     if not stages[-1].reached:
         warnings.warn(

@@ -69,7 +69,12 @@ def follow(problem: DifferentialInclusion, times: Tensor, guide: Guide, speed: f
 
 class _Stepper:
     def __init__(
-        self, problem: DifferentialInclusion, times: Tensor, states: Tensor, velocities: Tensor, speed: float
+        self,
+        problem: DifferentialInclusion,
+        times: Tensor,
+        states: Tensor,
+        velocities: Tensor,
+        speed: float,
     ) -> None:
         self.speed = speed
         self.problem, self.times, self.states, self.velocities = problem, times, states, velocities

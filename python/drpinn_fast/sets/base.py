@@ -57,9 +57,9 @@ class ConvexSet:
             distance = self._distance(x.detach())
             if atol is not None:
                 return distance <= atol
-            return distance <= (1e-10 if x.dtype is torch.float64 else 1e-5) * x.norm(
-                dim=-1
-            ).clamp(min=1)
+            return distance <= (1e-10 if x.dtype is torch.float64 else 1e-5) * x.norm(dim=-1).clamp(
+                min=1
+            )
 
         if atol is not None and not atol >= 0:
             raise ValueError(f"atol must be non-negative, got {atol}")
@@ -127,7 +127,9 @@ class ConvexSet:
     def _support_point(self, direction: Tensor) -> Tensor:
         if type(self).support_point is not ConvexSet.support_point:
             return self.support_point(direction)
-        raise ValueError(f"{type(self).__name__} has no support_point: it is not known to be bounded")
+        raise ValueError(
+            f"{type(self).__name__} has no support_point: it is not known to be bounded"
+        )
 
     def _graph_residual(self, z: Tensor, graph: Graph) -> Tensor:
         """A continuous vector that vanishes exactly where z is in the set; see graph.py."""
@@ -172,7 +174,9 @@ class ConvexSet:
         return algebra.Image(matrix, self)
 
     @classmethod
-    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        cls, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         """`tensor + set` and the like, which torch.compile cannot reflect by itself."""
         if len(args) != 2 or kwargs or not isinstance(args[1], ConvexSet):
             return NotImplemented

@@ -97,7 +97,9 @@ class Ellipsoid(_Axes):
         self.rotation = None if rotation is None else as_rows(rotation, "rotation", "d, d")
         self.center = None if center is None else as_tensor(center, "center")
         self.dim = common_dimension(
-            semi_axes=width(self.semi_axes), rotation=width(self.rotation), center=width(self.center)
+            semi_axes=width(self.semi_axes),
+            rotation=width(self.rotation),
+            center=width(self.center),
         )
 
     def _native(self, x: Tensor) -> tuple[Any, ...]:

@@ -39,7 +39,9 @@ class NormalCone(DerivedSet):
     def _resolved(self, x: Tensor) -> ConvexSet:
         point = self._point(x)
         inside = self.C.contains(point)
-        point = required(point, inside, "the NormalCone is empty, since its point is outside the set")
+        point = required(
+            point, inside, "the NormalCone is empty, since its point is outside the set"
+        )
         return _cone_at(self.C, point, _slack(point))
 
     def _image(self, matrix: Tensor) -> ConvexSet:
@@ -60,7 +62,9 @@ class NormalCone(DerivedSet):
 
 def _slack(point: Tensor) -> Tensor:
     """How near a point must be to the boundary to count as on it."""
-    return 256 * torch.finfo(point.dtype).eps * point.detach().norm(dim=-1, keepdim=True).clamp(min=1)
+    return (
+        256 * torch.finfo(point.dtype).eps * point.detach().norm(dim=-1, keepdim=True).clamp(min=1)
+    )
 
 
 def _rays(normals: Tensor, present: Tensor) -> Generators:

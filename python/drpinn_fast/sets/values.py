@@ -28,7 +28,9 @@ def as_tensor(value: Values, name: str) -> Tensor:
     if isinstance(value, int | float):
         return torch.full((), value, dtype=torch.float64)
     if _holds_live_tensor(value):
-        raise TypeError(f"{name} is a list of tensors, which loses their gradients; use torch.stack")
+        raise TypeError(
+            f"{name} is a list of tensors, which loses their gradients; use torch.stack"
+        )
     if torch.compiler.is_compiling():
         return torch.as_tensor(value, dtype=torch.float64)
     try:
@@ -36,7 +38,9 @@ def as_tensor(value: Values, name: str) -> Tensor:
     except ValueError as error:
         raise ValueError(f"{name} must be rectangular, but its rows differ in length") from error
     if array.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must hold real numbers, got {type(value).__name__} of {array.dtype}")
+        raise TypeError(
+            f"{name} must hold real numbers, got {type(value).__name__} of {array.dtype}"
+        )
     return torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
 
 

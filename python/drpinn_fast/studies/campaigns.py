@@ -99,7 +99,9 @@ def _solved(problem: Problem, recipe: Recipe | None, seed: int) -> bytes:
 
 
 class _Job:
-    def __init__(self, run: SweepRun, problem: Problem, recipe: Recipe | None, folder: Path) -> None:
+    def __init__(
+        self, run: SweepRun, problem: Problem, recipe: Recipe | None, folder: Path
+    ) -> None:
         self.run, self.problem, self.recipe = run, problem, recipe
         names = [str(run.problem), str(run.recipe), str(run.seed)]
         settings = {k: v for k, v in describe_recipe(recipe or Recipe()).items() if v is not None}

@@ -48,10 +48,15 @@ def phase(tube: ReachableTube, cloud: Cloud, paths: Tensor) -> tuple[Figure, str
         in_time.plot(t, paths[..., i].T, color=f"C{i}")[0].set_label(f"DR-PINNs, $x_{i + 1}$")
     in_time.set(xlabel="t")
     in_time.legend(fontsize="small")
-    return figure, "The ensemble among the sampled trajectories (pale), and within the exact bounds."
+    return (
+        figure,
+        "The ensemble among the sampled trajectories (pale), and within the exact bounds.",
+    )
 
 
-def epoch_times(by_count: list[Scalability], by_dimension: dict[int, Scalability]) -> tuple[Figure, str]:
+def epoch_times(
+    by_count: list[Scalability], by_dimension: dict[int, Scalability]
+) -> tuple[Figure, str]:
     figure, panels = canvas(2, yscale="log", ylabel="ms an epoch")
     sweeps = {run.vertices: run for run in by_count}, by_dimension
     panels[0].set_xscale("log", base=2)

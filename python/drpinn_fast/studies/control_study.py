@@ -79,7 +79,9 @@ def control_study(setting: Setting) -> Study:
         [
             comparison("Training and the reachable tube.", results),
             Table("quickhull-K", "Extreme points of a hexagon padded to K points.", counts),
-            Table("quickhull-d", "Extreme points among 32 random points in d dimensions.", dimensions),
+            Table(
+                "quickhull-d", "Extreme points among 32 random points in d dimensions.", dimensions
+            ),
             Table(
                 None,
                 f"Milliseconds for an epoch on {points} points; the paper's are from other hardware.",

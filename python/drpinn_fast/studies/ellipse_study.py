@@ -50,7 +50,10 @@ def ellipse_study(setting: Setting) -> Study:
     }
     rows = [
         {"λ_ξ": stage.level_weight}
-        | {name: Pair(*both) for name, *both in zip(_figures(stage), paper, _figures(stage).values(), strict=True)}
+        | {
+            name: Pair(*both)
+            for name, *both in zip(_figures(stage), paper, _figures(stage).values(), strict=True)
+        }
         | {"dense maximum level": stage.level(t).max().item(), "iterations": stage.iterations}
         for stage, paper in zip(stages, PAPER_STAGES, strict=True)
     ]
@@ -77,4 +80,8 @@ def ellipse_study(setting: Setting) -> Study:
 
 
 def _figures(stage: Steering) -> dict[str, float]:
-    return {"mismatch": stage.mismatch, "mean level": stage.mean_level, "maximum level": stage.max_level}
+    return {
+        "mismatch": stage.mismatch,
+        "mean level": stage.mean_level,
+        "maximum level": stage.max_level,
+    }

@@ -86,4 +86,7 @@ def branches(results: Results) -> tuple[Figure, str]:
         axes.plot(cloud.u, cloud.rate, ".", markersize=2, alpha=0.5, label="network")
     panels[0].legend()
     panels[1].set(xlim=(-1.5 * band, 3 * band), ylim=(-1.5 * strength, 1.5 * strength))
-    return figure, "The rates that one network selects, on the graph of the banded relay; right, magnified."
+    return (
+        figure,
+        "The rates that one network selects, on the graph of the banded relay; right, magnified.",
+    )

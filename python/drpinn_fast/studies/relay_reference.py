@@ -15,7 +15,9 @@ from drpinn_fast.training.validation import Decay, interior_grid
 NODES, DT = 49, 5e-4  # the paper's baseline
 
 
-def flow(strength: float, nodes: int = NODES, dt: float = DT, every: int = 1) -> tuple[Decay, Tensor]:
+def flow(
+    strength: float, nodes: int = NODES, dt: float = DT, every: int = 1
+) -> tuple[Decay, Tensor]:
     problem = relay(strength)
     grid, cell = interior_grid(problem, nodes)
     u0 = bump(grid.flatten(0, 1)).view(nodes, nodes)
@@ -37,7 +39,10 @@ def refinement_rows(finest: int) -> list[dict[str, Any]]:
                 continue
             (decay, frames), ratio = flow(strength, nodes, dt), round(DT / dt)
             profile = _on_base_grid(frames[late * ratio]) - base_frames[late]
-            shift = round(time - published[NODES, DT][0], 6), round(extinction(decay) - extinction(base), 6)
+            shift = (
+                round(time - published[NODES, DT][0], 6),
+                round(extinction(decay) - extinction(base), 6),
+            )
             rows.append(
                 {
                     "λ": strength,
@@ -45,7 +50,9 @@ def refinement_rows(finest: int) -> list[dict[str, Any]]:
                     "Δt": dt,
                     "t*": Pair(time, extinction(decay)),
                     "change of t*": Pair(*shift),
-                    "of the norm": Pair(norm_change, (decay.l2[::ratio] - base.l2).abs().max().item()),
+                    "of the norm": Pair(
+                        norm_change, (decay.l2[::ratio] - base.l2).abs().max().item()
+                    ),
                     "of the profile": Pair(profile_change, profile.abs().max().item()),
                 }
             )

@@ -17,7 +17,9 @@ def relay_study(setting: Setting) -> Study:
     results = campaign(setting, seeds)
     summaries = {case: _summary(case, runs) for case, runs in results.items()}
 
-    def rows(label: str, part: str, columns: tuple[str, ...], published: Any) -> list[dict[str, Any]]:
+    def rows(
+        label: str, part: str, columns: tuple[str, ...], published: Any
+    ) -> list[dict[str, Any]]:
         return [
             {label: key}
             | {
@@ -60,14 +62,24 @@ def relay_study(setting: Setting) -> Study:
             },
         ),
     ]
-    columns = "reference entry", "entry", "entry range", "persistent", "L² error", "worst L² error", "energy defect"
+    columns = (
+        "reference entry",
+        "entry",
+        "entry range",
+        "persistent",
+        "L² error",
+        "worst L² error",
+        "energy defect",
+    )
     exact = [
         {"λ": case.strength} | {column: summary[column] for column in columns}
         for case, summary in summaries.items()
         if case.method == "graph"
     ]
     if exact:
-        caption = "Our addition: the exact relay under the graph residual, with entry taken at 1e-3."
+        caption = (
+            "Our addition: the exact relay under the graph residual, with entry taken at 1e-3."
+        )
         tables.append(Table(None, caption, exact))
     recipe = "the published recipe" if setting.published else "our fast recipe (heat lift and SOAP)"
     return Study(

@@ -14,7 +14,11 @@ from drpinn_fast.studies.page import page
 from drpinn_fast.studies.relay_study import relay_study
 from drpinn_fast.studies.setting import Setting
 
-_STUDIES = {"linear-control": control_study, "rotating-ellipse": ellipse_study, "relay": relay_study}
+_STUDIES = {
+    "linear-control": control_study,
+    "rotating-ellipse": ellipse_study,
+    "relay": relay_study,
+}
 
 
 def reproduce(names: Sequence[str], setting: Setting) -> Path:
@@ -37,7 +41,9 @@ def reproduce(names: Sequence[str], setting: Setting) -> Path:
 
 
 def circumstances() -> dict[str, str]:
-    packages = ", ".join(f"{name} {version(name)}" for name in ("drpinn-fast", "torch", "numpy", "scipy"))
+    packages = ", ".join(
+        f"{name} {version(name)}" for name in ("drpinn-fast", "torch", "numpy", "scipy")
+    )
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     models = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))

@@ -23,7 +23,12 @@ class Setting:
     def solved(self, problems: Any, recipes: Any, seeds: Iterable[int]) -> list[Solution]:
         """Stored in `out`, so that an interrupted reproduction goes on where it stopped."""
         runs = sweep(
-            problems, recipes, seeds, out=self.out / "runs", workers=self.workers, client=self.scheduler
+            problems,
+            recipes,
+            seeds,
+            out=self.out / "runs",
+            workers=self.workers,
+            client=self.scheduler,
         )
         for run in runs:
             if run.solution is None:

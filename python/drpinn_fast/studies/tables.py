@@ -38,7 +38,9 @@ def _cells(column: str, value: Any) -> list[tuple[str, Any]]:
 
 def _inert(value: Any) -> Any:
     """A spreadsheet would run text that starts like a formula."""
-    if isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r")):
+    if isinstance(value, str) and (
+        value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r")
+    ):
         return "'" + value
     return f"{value:.10g}" if isinstance(value, float) else value
 
@@ -57,5 +59,7 @@ def shown(value: Any) -> str:
 
 def comparison(caption: str, figures: dict[str, tuple[Any, Any]]) -> Table:
     """A row for each figure in the paper's text: its published value, then ours."""
-    rows = [{"figure": name, "paper": paper, "ours": ours} for name, (paper, ours) in figures.items()]
+    rows = [
+        {"figure": name, "paper": paper, "ours": ours} for name, (paper, ours) in figures.items()
+    ]
     return Table(None, caption, rows)

@@ -36,7 +36,9 @@ class Blend:
             for f in (self.offset, self.gain)
         )
         if self.flow is not None:
-            offset = offset._replace(value=offset.value + self.flow(points[:, :1], points[:, 1:], False))
+            offset = offset._replace(
+                value=offset.value + self.flow(points[:, :1], points[:, 1:], False)
+            )
         return offset, gain
 
 
@@ -53,7 +55,9 @@ def _speed(scales: Scales, rescale: bool, dtype: torch.dtype) -> Tensor:
 
 
 def _initial_excess(problem: ParabolicInclusion) -> Callable[[Tensor], Tensor]:
-    return lambda x: problem.initial_values(x) - problem.boundary_values(torch.zeros_like(x[:, :1]), x)
+    return lambda x: (
+        problem.initial_values(x) - problem.boundary_values(torch.zeros_like(x[:, :1]), x)
+    )
 
 
 def _boundary(problem: ParabolicInclusion) -> Field:
@@ -66,7 +70,9 @@ def _parabolic_gain(problem: ParabolicInclusion, scales: Scales, rescale: bool) 
     region = problem.region
     if not rescale:
         return GrowingBubble(region, 1.0, None)
-    return GrowingBubble(region, scales.speed[0] / region.bubble(region.center[None]).item(), scales.time)
+    return GrowingBubble(
+        region, scales.speed[0] / region.bubble(region.center[None]).item(), scales.time
+    )
 
 
 @dataclass(frozen=True)
@@ -113,7 +119,9 @@ class HeatLift(Ansatz):
             return Blend(boundary, gain, diffusivity, flow)
         x = problem.region.sample(8192, torch.Generator().manual_seed(0)).to(dtype)
         with torch.no_grad():
-            jet = jet_by_autograd(lambda p: excess(p[:, 1:]), torch.cat([0 * x[:, :1], x], 1), diffusivity)
+            jet = jet_by_autograd(
+                lambda p: excess(p[:, 1:]), torch.cat([0 * x[:, :1], x], 1), diffusivity
+            )
         decay = (jet.gradient.square().sum() / jet.value.square().sum()).nan_to_num(0).item()
         return Blend(
             lambda p: boundary(p) + (-decay * p[:, :1]).exp() * excess(p[:, 1:]), gain, diffusivity

@@ -39,7 +39,9 @@ def describe(value: Any) -> Any:
 
 
 def describe_recipe(recipe: Recipe) -> dict[str, Any]:
-    settings = {field.name: describe(getattr(recipe, field.name)) for field in dataclasses.fields(recipe)}
+    settings = {
+        field.name: describe(getattr(recipe, field.name)) for field in dataclasses.fields(recipe)
+    }
     if recipe.optimizer is not None:  # a lambda's name says nothing of what it builds
         built = recipe.optimizer([torch.nn.Parameter(torch.zeros(1, 1))])
         numbers = {k: v for k, v in built.defaults.items() if isinstance(v, float | tuple)}
@@ -60,7 +62,12 @@ class Checkpoint:
     """An interrupt can come in the middle of a step, so what it saves is a copy made between two."""
 
     def __init__(
-        self, path: str | os.PathLike[str], problem: Problem, recipe: Recipe, seed: int, speed: list[float]
+        self,
+        path: str | os.PathLike[str],
+        problem: Problem,
+        recipe: Recipe,
+        seed: int,
+        speed: list[float],
     ) -> None:
         self.path, self.problem = Path(path), problem
         settings = describe_recipe(recipe) | {"seed": seed}

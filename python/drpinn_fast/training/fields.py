@@ -54,4 +54,6 @@ class GrowingBubble:
         bubble, growth = factors[0] * others[0], self._growth(points[:, :1])
         slope = self.size - growth / (self.time or math.inf)
         gradient = math.sqrt(diffusivity) * growth * (above - below) * others
-        return Jet(growth * bubble, gradient, slope * bubble + 2 * diffusivity * growth * others.sum(0))
+        return Jet(
+            growth * bubble, gradient, slope * bubble + 2 * diffusivity * growth * others.sum(0)
+        )

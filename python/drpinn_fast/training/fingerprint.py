@@ -67,6 +67,8 @@ def check_fingerprint(saved: dict[str, Any], problem: Problem, path: Any) -> Non
     for name in reversed(responses):
         then, now = saved["responses"][name], responses[name]
         # Another CPU or torch may round differently.
-        allowed = torch.finfo(then.dtype).eps ** 0.6 * (then.abs() + then.abs().mean() + (name == "right-hand side") * saved["probes"][2].abs())
+        allowed = torch.finfo(then.dtype).eps ** 0.6 * (
+            then.abs() + then.abs().mean() + (name == "right-hand side") * saved["probes"][2].abs()
+        )
         if then.shape != now.shape or not ((then - now).abs() <= allowed).all():
             raise refuse(f"its {name} is different")

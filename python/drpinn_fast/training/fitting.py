@@ -28,7 +28,9 @@ def new_network(network: Any, problem: Problem, generator: torch.Generator) -> n
         return copy.deepcopy(network)
     built = network(problem.inputs, problem.dim)
     if not isinstance(built, nn.Module):
-        raise TypeError(f"network(inputs, outputs) must return a module, got {type(built).__name__}")
+        raise TypeError(
+            f"network(inputs, outputs) must return a module, got {type(built).__name__}"
+        )
     return built
 
 
@@ -136,7 +138,9 @@ class Fit:
             scales = replace(scales, gamma=self._span / 10)
         return self.residual.for_training(admissible, rate, scales)
 
-    def _blocks(self, points: Tensor, conditions: list[_Condition]) -> list[tuple[Tensor, list[Tap]]]:
+    def _blocks(
+        self, points: Tensor, conditions: list[_Condition]
+    ) -> list[tuple[Tensor, list[Tap]]]:
         """The residuals, weighted so that their squares sum to the loss."""
         taps: list[Tap] = []
         residual = evaluate(self.trial, self._training_residual, points, taps)[2]

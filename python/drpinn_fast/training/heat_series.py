@@ -20,7 +20,11 @@ class HeatSeries:
     """
 
     def __init__(
-        self, profile: Callable[[Tensor], Tensor], box: Domain, diffusivity: float, dtype: torch.dtype
+        self,
+        profile: Callable[[Tensor], Tensor],
+        box: Domain,
+        diffusivity: float,
+        dtype: torch.dtype,
     ) -> None:
         self.profile, self.lower = profile, box.lower.to(dtype)
         sides, dim = box.upper - box.lower, len(box.lower)
@@ -58,7 +62,9 @@ class HeatSeries:
         waves = self._waves(x)
         # The floor keeps the exponentials from turning denormal, which is slow.
         floor = 0.2 * math.log(torch.finfo(t.dtype).tiny)
-        decays = [(t * (-self.diffusivity * f * f)).clamp(min=floor).exp() for f in self.frequencies]
+        decays = [
+            (t * (-self.diffusivity * f * f)).clamp(min=floor).exp() for f in self.frequencies
+        ]
         flow = self._sum([wave * decay for wave, decay in zip(waves, decays, strict=True)])
         if not with_remainder:
             return flow

@@ -12,7 +12,9 @@ _CORRECTIONS = 2
 
 def jacobian_by_autograd(residuals: Tensor, parameters: list[Tensor]) -> Tensor:
     blocks = []
-    for rows in torch.eye(len(residuals), dtype=residuals.dtype, device=residuals.device).split(128):
+    for rows in torch.eye(len(residuals), dtype=residuals.dtype, device=residuals.device).split(
+        128
+    ):
         gradients = torch.autograd.grad(
             residuals, parameters, rows, retain_graph=True, is_grads_batched=True, allow_unused=True
         )
@@ -87,7 +89,10 @@ class LevenbergMarquardt(torch.optim.Optimizer):
                 for _ in range(_CORRECTIONS if reached < math.inf else 0):
                     longer = step + damped_step(factor, values)
                     values, corrected = attempt(longer)
-                    gain, step = reached / max(corrected, 1e-300), longer if corrected < reached else step
+                    gain, step = (
+                        reached / max(corrected, 1e-300),
+                        longer if corrected < reached else step,
+                    )
                     reached = min(reached, corrected)
                     if gain < 2:
                         break

@@ -16,7 +16,12 @@ from drpinn_fast.training.marching import Marching
 from drpinn_fast.training.recipe import Recipe, completed
 from drpinn_fast.training.report import assess
 from drpinn_fast.training.samplers import Draw, Stratified
-from drpinn_fast.training.scales import Scales, ordinary_scales, parabolic_scales, with_unaided_speed
+from drpinn_fast.training.scales import (
+    Scales,
+    ordinary_scales,
+    parabolic_scales,
+    with_unaided_speed,
+)
 from drpinn_fast.training.solution import Solution
 from drpinn_fast.training.trial import Pieces
 from drpinn_fast.training.whole_span import WholeSpan

@@ -39,7 +39,11 @@ class _Window:
 
 class Marching:
     def __init__(
-        self, problem: DifferentialInclusion, recipe: Recipe, scales: Scales, generator: torch.Generator
+        self,
+        problem: DifferentialInclusion,
+        recipe: Recipe,
+        scales: Scales,
+        generator: torch.Generator,
     ) -> None:
         assert recipe.goal
         self.problem, self.recipe, self.goal = problem, recipe, recipe.goal
@@ -52,7 +56,9 @@ class Marching:
     def scales(self) -> Scales:
         return self.fit.trial.scales
 
-    def _open(self, scales: Scales, length: float, generator: torch.Generator, wary: bool = False) -> None:
+    def _open(
+        self, scales: Scales, length: float, generator: torch.Generator, wary: bool = False
+    ) -> None:
         left = self.problem.horizon - scales.start
         scales = replace(scales, length=left if length > 0.8 * left else length)
         scales = scouted(self.problem, scales, self.recipe.dtype)
@@ -65,7 +71,9 @@ class Marching:
         draw = self.fit.draw(window.front, generator, step)
         try:
             # A fit is worst at its ends, which random points seldom reach.
-            ends = draw.at(torch.tensor([[1e-7], [2e-3], [1 - 2e-3], [1 - 1e-7]], dtype=torch.float64))
+            ends = draw.at(
+                torch.tensor([[1e-7], [2e-3], [1 - 2e-3], [1 - 1e-7]], dtype=torch.float64)
+            )
             loss = self.fit.step(draw, torch.cat([self.recipe.sampler(draw), ends]))
         except EvaluationError:
             # The network may have strayed; the error is real if the shortest window meets it too.
@@ -126,7 +134,9 @@ class Marching:
         following = replace(scales, start=start, initial=state[-1].tolist(), speed=speed.tolist())
         if window.end == scales.length:
             length = 2 * scales.length
-        elif self.expects_kinks or at_kink:  # creeping up on a kink says nothing of what lies past it
+        elif (
+            self.expects_kinks or at_kink
+        ):  # creeping up on a kink says nothing of what lies past it
             starts = [trial.scales.start for trial in self.closed[-6:]] + [start]
             length = max(scales.length, *(b - a for a, b in itertools.pairwise(starts)))
         else:

@@ -49,7 +49,9 @@ class MLP:
                     self.init(weight, generator=generator)
                 elif index == 0 and inputs == 1:  # steps of several widths, along the whole span
                     weight.uniform_(2, 4, generator=generator)
-                    bias.copy_(weight[:, 0] * torch.linspace(-1.3, 1.3, len(bias), dtype=bias.dtype))
+                    bias.copy_(
+                        weight[:, 0] * torch.linspace(-1.3, 1.3, len(bias), dtype=bias.dtype)
+                    )
                 elif index < self.depth:
                     spread = (1.5 if index == 0 else 1.0) / math.sqrt(weight.shape[1])
                     weight.normal_(0, spread, generator=generator)
@@ -106,7 +108,9 @@ def jacobian_from_taps(residual: Tensor, taps: list[Tap]) -> Tensor:
     return torch.cat(blocks).to(residual.dtype)
 
 
-def jet_by_autograd(function: Callable[[Tensor], Tensor], points: Tensor, diffusivity: float) -> Jet:
+def jet_by_autograd(
+    function: Callable[[Tensor], Tensor], points: Tensor, diffusivity: float
+) -> Jet:
     """The jet of any function, by nested autograd. It keeps a graph if gradients are enabled."""
     keep = torch.is_grad_enabled()
     with torch.enable_grad():

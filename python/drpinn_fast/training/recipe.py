@@ -46,7 +46,10 @@ class Recipe:
             "ansatz": (Ansatz, "an ansatz such as dr.InitialValue()"),
             "residual": (Residual, "dr.DistanceResidual() or dr.GraphResidual()"),
             "sampler": (Callable, "a sampler such as dr.Uniform(512) or dr.Points(points)"),
-            "optimizer": (Callable, "a class such as torch.optim.Adam, or a function of parameters"),
+            "optimizer": (
+                Callable,
+                "a class such as torch.optim.Adam, or a function of parameters",
+            ),
             "schedule": (Callable, "a function of (step, steps)"),
         }
         for name, (kind, wording) in expected.items():
@@ -78,7 +81,9 @@ def completed(recipe: Recipe, problem: Problem, switches: bool) -> Recipe:
         schedule=LinearDecay() if recipe.optimizer is None or optimizer is SOAP else None,
     )
     given = {f.name: getattr(recipe, f.name) for f in fields(recipe)}
-    result = replace(defaults, **{name: value for name, value in given.items() if value is not None})
+    result = replace(
+        defaults, **{name: value for name, value in given.items() if value is not None}
+    )
     if result.windows and not (is_ordinary and isinstance(result.ansatz, InitialValue)):
         raise ValueError("windows need an ordinary inclusion and the InitialValue ansatz")
     if result.windows and (result.finish or not result.goal):

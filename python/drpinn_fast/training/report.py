@@ -72,7 +72,9 @@ def assess(
         failure = f"the relative residual is {error:.1e}{where}, over the tolerance "
         failure += f"{recipe.tolerance:.0e}. {_advice(problem, recipe, pieces)}"
     elif miss > recipe.tolerance * size:
-        failure = f"a side condition is missed by {miss:.1e}. Raise the Penalty, or use an exact ansatz"
+        failure = (
+            f"a side condition is missed by {miss:.1e}. Raise the Penalty, or use an exact ansatz"
+        )
     elif flow is not None and flow.truncation > recipe.tolerance * size:
         failure = f"the heat lift's series misses u0 by {flow.truncation:.1e}. Smooth u0"
     if isinstance(problem, DifferentialInclusion) and problem.target is None and error < 0.1:
@@ -136,7 +138,9 @@ def _gap(
     times = torch.cat([times, times.new_tensor([0, problem.horizon])]).clamp(0, problem.horizon)
     times = times.unique()[:, None]
     try:
-        admissible = follow(problem, times, pieces.state_and_rate, max(pieces.trials[-1].scales.speed))
+        admissible = follow(
+            problem, times, pieces.state_and_rate, max(pieces.trials[-1].scales.speed)
+        )
     except (SteppingError, EvaluationError) as error:
         return None, f"an admissible trajectory cannot follow the network: {error}"
     gaps = (admissible.states - pieces.state_and_rate(times)[0]).norm(dim=-1)

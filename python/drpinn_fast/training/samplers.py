@@ -80,7 +80,9 @@ class Points:
     def __call__(self, draw: Draw) -> Tensor:
         points, problem = self.points, draw.problem
         if points.ndim != 2 or not len(points) or points.shape[1] != problem.inputs:
-            raise ValueError(f"points must have shape (N, {problem.inputs}), got {tuple(points.shape)}")
+            raise ValueError(
+                f"points must have shape (N, {problem.inputs}), got {tuple(points.shape)}"
+            )
         inside = (points[:, 0] >= 0) & (points[:, 0] <= problem.horizon * (1 + 1e-6))
         if isinstance(problem, ParabolicInclusion):
             inside &= problem.region.level(points[:, 1:])[:, 0] <= 1 + 1e-6
@@ -96,7 +98,9 @@ class _Adaptive(_Counted):
     pool: int = 4000
     candidates: int = 20_000
     refresh: int = 500  # steps
-    clearance: float = 0.05  # candidates this near the boundary, relative to the domain, are dropped
+    clearance: float = (
+        0.05  # candidates this near the boundary, relative to the domain, are dropped
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

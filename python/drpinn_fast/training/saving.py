@@ -21,7 +21,9 @@ _ANSATZES: dict[str, Any] = {c.__name__: c for c in (InitialValue, Endpoints, He
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
-def encode_solution(problem: Problem, pieces: Pieces, report: Report, history: list[float]) -> bytes:
+def encode_solution(
+    problem: Problem, pieces: Pieces, report: Report, history: list[float]
+) -> bytes:
     first = pieces.trials[0]
     is_ours = type(first.ansatz) in _ANSATZES.values()
     data = {
@@ -41,7 +43,11 @@ def encode_solution(problem: Problem, pieces: Pieces, report: Report, history: l
 
 
 def save_solution(
-    path: str | os.PathLike[str], problem: Problem, pieces: Pieces, report: Report, history: list[float]
+    path: str | os.PathLike[str],
+    problem: Problem,
+    pieces: Pieces,
+    report: Report,
+    history: list[float],
 ) -> None:
     archive.write_atomically(path, encode_solution(problem, pieces, report, history))
 
@@ -71,5 +77,7 @@ def load_solution(
             network.to(dtype).load_state_dict(window["weights"])
         except RuntimeError as error:
             raise ValueError(f"{path} was saved with another network: {error}") from None
-        trials.append(Trial(problem, ansatz, network, Scales(**window["scales"]), data["rescale"], dtype))
+        trials.append(
+            Trial(problem, ansatz, network, Scales(**window["scales"]), data["rescale"], dtype)
+        )
     return Pieces(trials), Report(**data["report"]), data["history"].tolist()

@@ -24,7 +24,9 @@ class Scales:
     slopes: Slopes = field(default_factory=list)
 
 
-def _slowest(problem: Problem, t: Tensor, x: Tensor, gamma: Tensor | float, slopes: Slopes) -> Tensor:
+def _slowest(
+    problem: Problem, t: Tensor, x: Tensor, gamma: Tensor | float, slopes: Slopes
+) -> Tensor:
     """The slowest admissible velocity; switching terms act as in an implicit step of γ."""
     with problem.locating(t, x):
         return -problem.admissible(t, x)._graph_residual(torch.zeros_like(x), gauged(gamma, slopes))
@@ -40,7 +42,9 @@ def _check_start(problem: DifferentialInclusion, dtype: torch.dtype) -> None:
     except EvaluationError:
         return  # a right-hand side may be singular at t = 0 itself
     if shorter > max(jump / 2, 1e-6 * x.norm().item(), 1e-12):
-        raise ValueError(f"x0 must lie in the set of the NormalCone at t = 0, but is {jump:.3g} away")
+        raise ValueError(
+            f"x0 must lie in the set of the NormalCone at t = 0, but is {jump:.3g} away"
+        )
 
 
 def ordinary_scales(problem: DifferentialInclusion, dtype: torch.dtype) -> Scales:
@@ -55,7 +59,9 @@ def ordinary_scales(problem: DifferentialInclusion, dtype: torch.dtype) -> Scale
     time = 1 / max(1 / horizon, torch.linalg.eigvals(jacobian).abs().max().item())
     least = 0 * problem.x0 if problem.target is None else (problem.target - problem.x0) / horizon
     gamma = min(horizon, 4 * time) / 20
-    return scouted(problem, Scales(0.0, horizon, time, gamma, least.abs().tolist(), problem.x0.tolist()), dtype)
+    return scouted(
+        problem, Scales(0.0, horizon, time, gamma, least.abs().tolist(), problem.x0.tolist()), dtype
+    )
 
 
 @torch.no_grad()

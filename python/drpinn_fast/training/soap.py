@@ -37,7 +37,9 @@ class SOAP(torch.optim.Optimizer):
         is_matrix = gradient.ndim > 1
         gradient = gradient.flatten(1) if is_matrix else gradient
         if not state:
-            state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
+            state.update(
+                count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient)
+            )
         state["count"] += 1
         mean = state["mean"].lerp_(gradient, 1 - first_beta)
         if is_matrix:

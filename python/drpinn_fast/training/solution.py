@@ -21,7 +21,9 @@ _SLACK = 1e-3
 class Solution:
     """Call it with t for an ODE, or with t and x for a PDE. `history` is the loss at each step."""
 
-    def __init__(self, problem: Problem, pieces: Pieces, report: Report, history: list[float]) -> None:
+    def __init__(
+        self, problem: Problem, pieces: Pieces, report: Report, history: list[float]
+    ) -> None:
         self.problem, self.report, self.history = problem, report, history
         self._pieces = pieces
         for trial in pieces.trials:
@@ -63,7 +65,11 @@ class Solution:
         if times.ndim > 2 or (times.ndim == 2 and times.shape[1] != 1):
             raise ValueError(f"t must be a number, (N,) or (N, 1), got shape {tuple(times.shape)}")
         times = times.reshape(-1, 1)
-        _check_inside((2 * times / problem.horizon - 1).abs(), times, f"t must lie in [0, {problem.horizon:g}]")
+        _check_inside(
+            (2 * times / problem.horizon - 1).abs(),
+            times,
+            f"t must lie in [0, {problem.horizon:g}]",
+        )
         if not isinstance(problem, ParabolicInclusion):
             if x is not None:
                 raise TypeError("the solution of an ordinary inclusion takes t alone")
@@ -77,7 +83,9 @@ class Solution:
         if len(times) != len(places) and 1 not in (len(times), len(places)):
             raise ValueError(f"t and x must have as many rows, got {len(times)} and {len(places)}")
         _check_inside(problem.region.level(places.detach()), places, "x must lie in the domain")
-        typed = [v for v, given in ((times, t), (places, x)) if isinstance(given, Tensor | np.ndarray)]
+        typed = [
+            v for v, given in ((times, t), (places, x)) if isinstance(given, Tensor | np.ndarray)
+        ]
         like = max(typed, key=lambda v: v.element_size(), default=times)
         count = len(places) if len(times) == 1 else len(times)
         return torch.cat([v.to(like).expand(count, -1) for v in (times, places)], 1)

@@ -40,7 +40,9 @@ class Survey:
         last = bad - _first(errors[:bad].flip(0) <= level)
         self.end, self.ends_at_kink = 0.0, False
         # Drifting out of a set uses up the margin first, and more training mends it.
-        self.drifts = bool(last and as_trained[last - 1] > max(fit.residual.margin / 20, 100 * goal))
+        self.drifts = bool(
+            last and as_trained[last - 1] > max(fit.residual.margin / 20, 100 * goal)
+        )
         if bad == len(times) and (front == length or last == bad):
             self.end = length
         elif last:
@@ -52,7 +54,9 @@ class Survey:
                 # Past a kink the error grows in a straight line, which leads back to the kink.
                 self.end -= rise
 
-    def _errors(self, times: Tensor, update_speed: bool = False, as_trained: bool = False) -> Tensor:
+    def _errors(
+        self, times: Tensor, update_speed: bool = False, as_trained: bool = False
+    ) -> Tensor:
         """The relative residual, infinite from where the right-hand side fails."""
         errors, usable = torch.full_like(times, math.inf), len(times)
         while usable:

@@ -56,7 +56,9 @@ class Trial:
         """The state, in plain torch, so differentiable in the points to any order."""
         return self.blend.full_offset(points) + self.blend.gain(points) * self._outputs(points)
 
-    def state_and_rate(self, points: Tensor, taps: list[Tap] | None = None) -> tuple[Tensor, Tensor]:
+    def state_and_rate(
+        self, points: Tensor, taps: list[Tap] | None = None
+    ) -> tuple[Tensor, Tensor]:
         """x and x', or u and u_t - diffusivity Δu, differentiable in the weights."""
         if self._remembered is None or self._remembered[0] is not points:
             self._remembered = points, self.blend.jets(points)
@@ -85,7 +87,9 @@ class Pieces:
         window = torch.bucketize(times, times.new_tensor(self.joins), right=True)
         order = window.argsort(stable=True)
         groups = points[order].split(window.bincount().tolist())
-        parts = [evaluate(trial, g) for trial, g in zip(self.trials, groups, strict=False) if len(g)]
+        parts = [
+            evaluate(trial, g) for trial, g in zip(self.trials, groups, strict=False) if len(g)
+        ]
         return torch.cat(parts)[order.argsort()]
 
     def __call__(self, points: Tensor) -> Tensor:

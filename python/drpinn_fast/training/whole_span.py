@@ -59,7 +59,9 @@ class WholeSpan:
         if recipe.goal and (stalled or loss <= max(recipe.goal, margin / 8) ** 2):
             worst = (self.fit.inspect(self.dense)[2] / self.fit.speed).norm(dim=-1).max().item()
             # Stalling well within the tolerance is the floor of the network, not a bad start.
-            progress.done = worst <= recipe.goal or (stalled and worst <= (recipe.tolerance or 0) / 10)
+            progress.done = worst <= recipe.goal or (
+                stalled and worst <= (recipe.tolerance or 0) / 10
+            )
         if stalled and not progress.done:
             self._keep_if_best()
             self.fit = Fit(self.problem, recipe, self.scales, generator)

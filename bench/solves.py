@@ -1,0 +1,71 @@
+"""Whole solves by the default recipe, over several seeds. This part takes about 15 minutes."""
+
+import statistics
+import time
+
+import drpinn_fast as dr
+from bench.epochs import plain_epoch
+from bench.timing import duration, heading, race, row, verdict
+
+_STEP = 2.5e-3 + 1e-9  # between evaluation times
+
+
+def _timed(
+    problem: dr.DifferentialInclusion | dr.ParabolicInclusion, seed: int
+) -> tuple[dr.Solution, float]:
+    began = time.perf_counter()
+    return dr.solve(problem, seed=seed, progress=False), time.perf_counter() - began
+
+
+def _ordinary() -> None:
+    heading(
+        "Ordinary inclusions, ten seeds",
+        "problem",
+        "worst dense distance",
+        "median",
+        "slowest",
+        "1e-8",
+    )
+    for build in (dr.examples.linear_control, dr.examples.rotating_ellipse):
+        solutions, seconds = zip(*(_timed(build(), seed) for seed in range(10)), strict=True)
+        worst = max(solution.report.max_distance for solution in solutions)
+        times = map(duration, (statistics.median(seconds), max(seconds)))
+        row([build.__name__, f"{worst:.1e}", *times, verdict(worst < 1e-8)])
+
+
+def _relay(strength: float, band: float) -> None:
+    errors, lags, seconds, ratios = [], [], [], []
+    for seed in range(5):
+        published = 40_000 * race({0: plain_epoch()}, 5)[0]
+        solution, spent = _timed(dr.examples.relay(strength, band), seed)
+        checks = dr.validate_relay(solution, strength, band)
+        errors.append(checks.mean_squared_distance if band else checks.relative_error)
+        lags.append(
+            abs((checks.persistent_entry or 1) - (0.1275 if band else checks.reference_entry))
+        )
+        seconds.append(spent)
+        ratios.append(published / spent)
+    holds = max(errors) <= (2.7e-4 if band else 5e-4) and max(lags) <= _STEP and min(ratios) >= 50
+    figures = (
+        f"{min(errors):.1e} to {max(errors):.1e}",
+        f"{max(lags):.4f}",
+        duration(statistics.median(seconds)),
+    )
+    row([strength, band, *figures, f"{min(ratios):.0f}× to {max(ratios):.0f}×", verdict(holds)])
+
+
+def main() -> None:
+    _ordinary()
+    error = "relative L² error, or for a band the mean squared distance"
+    heading(
+        "The relay, five seeds",
+        "λ",
+        "ε",
+        error,
+        "worst entry lag",
+        "median",
+        "faster than published",
+        "targets",
+    )
+    for strength, band in ((0.4, 0.0), (0.6, 0.0), (0.8, 0.0), (0.6, 0.05)):
+        _relay(strength, band)

@@ -1,0 +1,51 @@
+"""Times contenders in turn, so that a noisy moment does not fall on one of them alone."""
+
+import time
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
+
+Key = TypeVar("Key")
+
+
+def once(run: Callable[[], Any], calls: int = 1) -> float:
+    began = time.perf_counter()
+    for _ in range(calls):
+        run()
+    return (time.perf_counter() - began) / calls
+
+
+def race(contenders: Mapping[Key, Callable[[], Any]], rounds: int = 5) -> dict[Key, float]:
+    """The best seconds a call of each, after a call to warm up. A turn lasts at least 30 ms."""
+    best = {key: min(once(run), once(run)) for key, run in contenders.items()}
+    for _ in range(rounds):
+        for key, run in contenders.items():
+            calls = max(1, int(0.003 / best[key]))
+            bursts = max(1, int(0.03 / (calls * best[key])))
+            best[key] = min(best[key], *(once(run, calls) for _ in range(bursts)))
+    return best
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
+        if seconds >= size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds * 1e9:.3g} ns"
+
+
+def heading(title: str, *columns: str) -> None:
+    print(f"\n## {title}\n")
+    row(columns)
+    row(["---"] * len(columns))
+
+
+def row(cells: Iterable[object]) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def verdict(holds: bool) -> str:
+    return "met" if holds else "MISSED"
+
+
+def check(holds: Any, what: str) -> None:
+    if not holds:
+        raise SystemExit(f"wrong answer: {what}")
