@@ -1,4 +1,4 @@
-"""Runs clang-tidy on each C++ source once, though the build compiles it for each instruction set."""
+"""Runs clang-tidy once on each C++ source, which the build compiles several times."""
 
 import json
 import os

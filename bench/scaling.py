@@ -1,4 +1,4 @@
-"""Each kernel against a copy of its data, on one thread and on two; growth in N, K and d; memory."""
+"""Each kernel against a copy of its data and on one thread; growth in N, K and d; memory."""
 
 import subprocess
 import sys

@@ -55,7 +55,7 @@ def _draw_ordinary(figure: Figure, solution: Solution) -> Any:
 
 
 def _draw_parabolic(figure: Figure, solution: Solution) -> Any:
-    top, bottom = figure.subfigures(2, 1)
+    top, bottom = figure.subfigures(2, 1, squeeze=False)[:, 0]
     _draw_snapshots(top, solution)
     norms, history = bottom.subplots(1, 2)
     decay = decay_curves(solution, 61, 15 if solution.problem.inputs == 4 else 41)

@@ -15,16 +15,16 @@ def test_levenberg_marquardt_solves_rosenbrock():
     assert x.tolist() == pytest.approx([1, 1], abs=1e-10)
 
 
-def test_soap_beats_adam_on_a_turned_ill_conditioned_quadratic():
-    stretch = torch.logspace(0, -1, 8).double()[:, None] * orthogonal(8, 8)
+def test_soap_beats_adam_on_a_turned_ill_conditioned_regression():
+    stretch = torch.logspace(0, -1.5, 8).double()[:, None] * orthogonal(8, 8)
     errors = []
     for kind in (dr.SOAP, torch.optim.Adam):
         W = torch.zeros(8, 8, dtype=torch.float64, requires_grad=True)
         optimizer = kind([W], lr=0.05)
-        for step in range(400):
-            optimizer.param_groups[0]["lr"] = 0.05 * dr.LinearDecay()(step, 400)
+        for step in range(800):
+            optimizer.param_groups[0]["lr"] = 0.05 * dr.LinearDecay()(step, 800)
             optimizer.zero_grad()
-            (stretch @ (W - normal(8, 8, seed=1)) @ stretch.T).square().sum().backward()
+            (normal(32, 8, seed=step + 2) @ stretch @ (W - normal(8, 8, seed=1))).square().sum().backward()
             optimizer.step()
         errors.append((W - normal(8, 8, seed=1)).norm().item())
     assert errors[0] < errors[1] / 10

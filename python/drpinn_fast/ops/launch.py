@@ -133,7 +133,7 @@ def allocate(layout: Layout, distance: bool, faces: bool, x: Tensor) -> tuple[Te
 def search(
     kind: Kind, distance: bool, faces: bool, x: Tensor, parameters: Parameters
 ) -> tuple[Tensor, ...]:
-    """The squared distance, if asked for, then the fields of `Found`; `faces` fills the last two."""
+    """The squared distance, if asked for, then `Found`, whose last two fields need `faces`."""
     check_types(kind, x, parameters)
     if _needs_detour(x):
         results = search(kind, distance, faces, x.cpu(), _on_cpu(parameters))
@@ -172,7 +172,8 @@ def pull_back(
     layout = _layout(kind, x, parameters)
     points = _points(x, layout)
     x_gradient = torch.empty_like(points) if wanted[0] else None
-    sums, targets = [], []
+    sums: list[Tensor] = []
+    targets: list[Any] = []
     for spec, tensor, is_wanted in zip(kind.parameters, parameters, wanted[1:], strict=True):
         if tensor is None or not is_wanted:
             targets.append(None)

@@ -152,7 +152,7 @@ def _box(x: Tensor, found: Found, lower: Tensor, upper: Tensor) -> Tensor:
 
 
 def _direction(v: Tensor, norm: Tensor, needed: Tensor) -> Tensor:
-    """v / |v| where it is needed and exists, else zero. Dividing by `norm` first avoids overflow."""
+    """v / |v| where it is needed and exists, else zero. Dividing first avoids overflow."""
     exists = needed & (norm > 0)
     unit = torch.where(exists, v / torch.where(exists, norm, 1.0), 1.0)
     return torch.where(exists, unit * _dot(unit, unit).rsqrt(), 0.0)

@@ -12,7 +12,7 @@ from drpinn_fast.sets.values import Values, as_tensor
 
 
 class DifferentialInclusion:
-    """x' ∈ rhs(t, x) on [0, horizon], with x(0) = x0 and, if `target` is given, x(horizon) = target.
+    """x' ∈ rhs(t, x) on [0, horizon], with x(0) = x0 and, if given, x(horizon) = `target`.
 
     `rhs` takes t of shape (N, 1) and x of shape (N, d), and returns a set; a tensor is a singleton.
     """

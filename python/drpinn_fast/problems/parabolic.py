@@ -13,7 +13,7 @@ from drpinn_fast.sets import ConvexSet
 
 
 class ParabolicInclusion:
-    """u_t - diffusivity Δu ∈ reaction(t, x, u) in `domain`, from u0(x), with u = `boundary` on its edge.
+    """u_t - diffusivity Δu ∈ reaction(t, x, u) in `domain`, from u0(x), with `boundary` values.
 
     t, u and u0(x) have shape (N, 1), and x has shape (N, n) for n = 1, 2 or 3. `boundary` is a
     number, or a smooth function of (t, x) that is defined throughout the domain.

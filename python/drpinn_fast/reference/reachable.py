@@ -122,7 +122,7 @@ class ReachableTube:
         return both[..., :dim], both[..., dim:]
 
     def _farthest(self, t: Tensor, directions: Tensor) -> Tensor:
-        """Follows a piecewise constant control, halving each piece until it is best at both ends."""
+        """Follows a piecewise constant control, halving each piece until best at both ends."""
         flow, _ = self._flow(t)
         points, rows = flow @ self.x0, torch.arange(len(t))
         allowed = _REGRET * t * self._strength * flow.abs().amax((1, 2)).clamp(min=1)

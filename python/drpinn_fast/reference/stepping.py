@@ -1,6 +1,6 @@
 """Implicit Euler for ordinary inclusions, on the same projections as the networks.
 
-The unknown is the departure δ from a guide's velocity, so along a good guide the error of the scheme
+The unknown is the departure from a guide's velocity, so along a good guide the error of the scheme
 is h times that small departure. Newton's method solves many steps at once, since one call of the
 right-hand side costs about as much for a thousand times as for one.
 """
@@ -89,7 +89,7 @@ class _Stepper:
         self.departure[first:] = 0
 
     def iterate(self, first: int, end: int, damping: float) -> int:
-        """One Newton step on a block of times. Returns how many at its start were solved already."""
+        """One Newton step on a block of times. Returns how many of its first were solved."""
         span = slice(first, end)
         t, widths, departure = self.times[span], self.widths[span], self.departure[span]
         self.drift[span] = self.drift[first - 1] + (widths * departure).cumsum(0)

@@ -68,7 +68,8 @@ class Singleton(Boxlike):
         # Zero times x broadcasts the point, and turns the row of a non-finite x into NaN.
         return self._point(x) + (0 * x).sum(-1, keepdim=True)
 
-    _support_point = _project
+    def _support_point(self, direction: Tensor) -> Tensor:
+        return self._project(direction)
 
     def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
         zero = like.new_zeros(1)

@@ -52,7 +52,7 @@ class Generators(NamedTuple):
         return self._replace(offset=factor * self.offset, matrix=factor[..., None] * self.matrix)
 
     def graph_residual(self, z: Tensor) -> Tensor:
-        """z - offset - G u for the u that minimises its square over two, less Σ |G_j| push_j u_j."""
+        """z - offset - G u for the u that minimises half its square, less Σ |G_j| push_j u_j."""
         columns = self.matrix.mT
         tilt = (columns * unit(columns)).sum(-1) * self.push
         z = z - self.offset

@@ -50,7 +50,7 @@ def as_points(x: Values, name: str) -> Tensor:
             raise TypeError(f"{name} must have a floating-point dtype, got {x.dtype}")
         return x
     if isinstance(x, np.ndarray) and x.dtype in (np.float16, np.float32, np.float64):
-        return torch.from_numpy(np.require(x, requirements="CWA"))
+        return torch.from_numpy(np.require(x, requirements=["C", "W", "A"]))
     return as_tensor(x, name)
 
 

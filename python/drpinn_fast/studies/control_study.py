@@ -75,7 +75,7 @@ def control_study(setting: Setting) -> Study:
     ]
     return Study(
         "Linear control",
-        f"The published recipe, with seeds {', '.join(map(str, seeds))}; losses are the first seed's.",
+        f"The published recipe, with seeds {', '.join(map(str, seeds))}; losses are the first's.",
         [
             comparison("Training and the reachable tube.", results),
             Table("quickhull-K", "Extreme points of a hexagon padded to K points.", counts),
@@ -84,7 +84,7 @@ def control_study(setting: Setting) -> Study:
             ),
             Table(
                 None,
-                f"Milliseconds for an epoch on {points} points; the paper's are from other hardware.",
+                f"Milliseconds an epoch, on {points} points; the paper's are from other hardware.",
                 [_timing_row(case, *timing) for case, timing in timings.items()],
             ),
         ],

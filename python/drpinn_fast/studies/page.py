@@ -38,7 +38,8 @@ def _table(table: Table) -> str:
         styles = ['class="paper"' * column.endswith(("paper", "(paper)")) for column in row]
         rows.append(_row(map(_tag, ["td"] * len(row), map(shown, row.values()), styles)))
     link = f' <a href="tables/{escape(table.name)}.csv">CSV</a>' if table.name else ""
-    return f'<p>{escape(table.caption)}{link}</p><div class="wide"><table>{"".join(rows)}</table></div>'
+    caption = f"<p>{escape(table.caption)}{link}</p>"
+    return f'{caption}<div class="wide"><table>{"".join(rows)}</table></div>'
 
 
 def _section(study: Study) -> str:

@@ -15,6 +15,7 @@ from drpinn_fast.training.recipe import Recipe
 from drpinn_fast.training.relay_validation import RelayValidation, validate_relay
 from drpinn_fast.training.residuals import DistanceResidual
 from drpinn_fast.training.samplers import FrontFocused, ResidualBased, Uniform
+from drpinn_fast.training.solution import Solution
 
 SEEDS = (11, 23, 47, 59, 71)
 
@@ -66,7 +67,7 @@ def campaign(setting: Setting, seeds: tuple[int, ...]) -> Results:
         epoch = statistics.median(epoch_seconds(relay(), recipe, 5, 3))
         hours = runs * (recipe.steps or 0) * epoch / 3600
         print(f"{runs} runs of the published recipe take about {hours:.1f} hours here", flush=True)
-    solved = []
+    solved: list[tuple[Case, Solution]] = []
     for method in dict.fromkeys(case.method for case in planned):
         group = [case for case in planned if case.method == method]
         problems = {f"relay-{c.strength}-{c.band}": relay(c.strength, c.band) for c in group}

@@ -30,7 +30,8 @@ REFINEMENT = {
 }
 
 STRENGTH_COLUMNS = (
-    "reference entry", "entry", "entry range", "persistent", "violations", "tail to 0", "witness admissible"
+    "reference entry", "entry", "entry range", "persistent", "violations", "tail to 0",
+    "witness admissible",
 )  # fmt: skip
 STRENGTHS = {
     0.4: (0.1350, 0.1350, "0.1350 to 0.1375", "5 of 5", 920, 1.8e-3, True),

@@ -33,8 +33,8 @@ def relay_study(setting: Setting) -> Study:
     tables = [
         Table(
             "relay-ref-convergence",
-            "The splitting solver under refinement: the extinction time t*, and the largest changes "
-            "from the first row of each λ.",
+            "The splitting solver under refinement: the extinction time t*, and the largest "
+            "changes from the first row of each λ.",
             refinement_rows(97 if setting.quick else 193),
         ),
         Table(
@@ -84,8 +84,8 @@ def relay_study(setting: Setting) -> Study:
     recipe = "the published recipe" if setting.published else "our fast recipe (heat lift and SOAP)"
     return Study(
         "The relay",
-        f"Trained by {recipe}, with seeds {', '.join(map(str, seeds))}. Figures are medians over the "
-        "seeds. The validation mean is a squared distance, and a violation is one over 1e-4, among "
+        f"Trained by {recipe}, with seeds {', '.join(map(str, seeds))}. Figures are their "
+        "medians. The validation mean is a squared distance, and a violation is one over 1e-4, among "
         "4,000 points.",
         tables,
         {

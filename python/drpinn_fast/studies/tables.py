@@ -26,7 +26,7 @@ class Table:
     def write_csv(self, path: Path) -> None:
         rows = self.flat_rows()
         with path.open("w", newline="", encoding="utf-8") as file:
-            lines = [rows[0].keys(), *(row.values() for row in rows)]
+            lines = [list(rows[0]), *(list(row.values()) for row in rows)]
             csv.writer(file).writerows(map(_inert, line) for line in lines)
 
 

@@ -56,15 +56,16 @@ def on_processes(tasks: list[bytes], workers: int | None) -> Answers:
         idle.put(pool)
         return answer
 
-    attendants = ThreadPoolExecutor(count)
+    attendants, is_cut_short = ThreadPoolExecutor(count), True
     try:
         futures = {attendants.submit(attend, task): index for index, task in enumerate(tasks)}
         for future in as_completed(futures):
             yield futures[future], future.result()
+        is_cut_short = False
     finally:
         attendants.shutdown(wait=False, cancel_futures=True)
         for pool in pools:
-            pool.shutdown(kill_workers=True)
+            pool.shutdown(kill_workers=is_cut_short)
 
 
 def _follow_parent() -> None:

@@ -18,7 +18,7 @@ _KEY = "drpinn_fast"
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
-    """A reader, or a process that is killed, sees the old file or the new one and nothing between."""
+    """A reader, or a process that is killed, sees the old file or the new, and nothing between."""
     path = Path(os.path.realpath(path))
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{uuid.uuid4().hex}.part")

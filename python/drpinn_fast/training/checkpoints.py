@@ -59,7 +59,7 @@ def _agrees(saved: Any, now: Any) -> bool:
 
 
 class Checkpoint:
-    """An interrupt can come in the middle of a step, so what it saves is a copy made between two."""
+    """An interrupt can come in the middle of a step, so it saves a copy made between two."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""Tells problems apart by their data and by what their functions return, since code is not saved."""
+"""Tells problems apart by their data and what their functions return, since code is not saved."""
 
 from typing import Any
 

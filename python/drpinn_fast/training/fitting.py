@@ -169,7 +169,7 @@ class Fit:
         def linearize() -> tuple[Tensor, Tensor]:
             blocks = self._blocks(points, conditions)
             jacobian = torch.cat([jacobian_from_taps(*block) for block in blocks])
-            # Where the right-hand side has an infinite slope, as √x at 0, the point sits this step out.
+            # A point with an infinite slope, as of √x at 0, sits this step out.
             return stacked(blocks), jacobian.nan_to_num(0, 0, 0)
 
         is_ours = isinstance(self.trial.network, TanhNetwork)

@@ -71,7 +71,7 @@ class Run:
             self.strategy = WholeSpan(problem, self.recipe, self.scales, generator)
 
     def _generator(self, step: int) -> torch.Generator:
-        """Each step's random numbers follow from the seed and the step, so resuming repeats them."""
+        """Random numbers follow from the seed and the step, so resuming repeats them."""
         ours, theirs = np.random.SeedSequence([self.seed, step + 1]).generate_state(2).tolist()
         torch.default_generator.manual_seed(theirs)  # for users' modules; `solve` restores it
         return torch.Generator().manual_seed(ours)

@@ -130,7 +130,7 @@ def _condition_error(problem: Problem, pieces: Pieces, draw: Draw) -> float:
 def _gap(
     problem: DifferentialInclusion, pieces: Pieces, points: Tensor, allowed: float
 ) -> tuple[float | None, str]:
-    """The gap to the admissible trajectory that follows the network's velocity, and any complaint."""
+    """The gap to the admissible trajectory that follows the network, and any complaint."""
     # A kink that is placed a little wrong shows only on a finer grid.
     near = problem.horizon * torch.logspace(-7, -3.5, 8, dtype=points.dtype)
     joins = points.new_tensor(pieces.joins)[:, None]
@@ -148,9 +148,9 @@ def _gap(
     if gap <= allowed:
         return gap, ""
     return gap, (
-        f"the residual is small, but an admissible trajectory that follows the network is {gap:.1e} "
-        f"away at t = {times[gaps.argmax()].item():.4g}, so the problem amplifies errors. "
-        "Try windows, a smaller goal or a shorter horizon"
+        f"the residual is small, but an admissible trajectory that follows the network is "
+        f"{gap:.1e} away at t = {times[gaps.argmax()].item():.4g}, so the problem amplifies "
+        "errors. Try windows, a smaller goal or a shorter horizon"
     )
 
 

@@ -63,7 +63,7 @@ def load_solution(
                 f"{path} was trained with your own {part}, and holds no code; pass it again, as "
                 f"dr.load(path, problem, dr.Recipe({part}=...))"
             )
-    name, settings = data["ansatz"] or (None, None)
+    name, settings = data["ansatz"] or (None, {})
     ansatz: Any = _ANSATZES[name](**settings) if name else recipe.ansatz
     dtype, trials = _DTYPES[data["dtype"]], []
     for window in data["windows"]:
