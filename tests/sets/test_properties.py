@@ -169,3 +169,20 @@ def test_reduced_drops_inner_points_of_each_set_in_a_batch(dim):
     rim = torch.nn.functional.normalize(normal(2, 30, dim), dim=-1)
     cloud = torch.cat([(rim + rim.roll(1, 1) + rim.roll(2, 1)) / 3, rim], 1)
     assert torch.equal(dr.Polytope(cloud).reduced().vertices, rim)
+
+
+@pytest.mark.parametrize("dim", [2, 3, 4, 6, 8])
+def test_simd_across_points_agrees_with_one_point_at_a_time(dim):
+    """A shared polytope takes the first path, and a copy of it for each point the second."""
+    for index, cloud in enumerate([*clouds(dim, 0), 1e6 + normal(40, dim)]):
+        x = torch.cat([3 * normal(600, dim, seed=2), 0.2 * normal(99, dim, seed=3)]) + cloud.mean(0)
+        x[5, 0], x[50, 1], x[70] = torch.nan, torch.inf, 1e200 * x[70]
+        answers = []
+        for copies in ((), (len(x),)):
+            inputs = [t.clone().requires_grad_() for t in (x, cloud)]
+            y = dr.Polytope(inputs[1].repeat(*copies, 1, 1)).project(inputs[0])
+            upstream = normal(*x.shape, seed=4) * (x.abs().amax(1, True) < 1e100)
+            to_x, to_cloud = torch.autograd.grad(y, inputs, upstream)
+            # Repeated vertices share their gradient at will, and near repeats blur the face.
+            answers.append([y, to_x, to_cloud][: (3, 3, 2, 2, 2, 1, 1, 3)[index]])
+        assert_close(*answers, equal_nan=True, atol=1e-9, rtol=1e-9)

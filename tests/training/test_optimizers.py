@@ -24,7 +24,9 @@ def test_soap_beats_adam_on_a_turned_ill_conditioned_regression():
         for step in range(800):
             optimizer.param_groups[0]["lr"] = 0.05 * dr.LinearDecay()(step, 800)
             optimizer.zero_grad()
-            (normal(32, 8, seed=step + 2) @ stretch @ (W - normal(8, 8, seed=1))).square().sum().backward()
+            (
+                normal(32, 8, seed=step + 2) @ stretch @ (W - normal(8, 8, seed=1))
+            ).square().sum().backward()
             optimizer.step()
         errors.append((W - normal(8, 8, seed=1)).norm().item())
     assert errors[0] < errors[1] / 10

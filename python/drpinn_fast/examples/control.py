@@ -34,7 +34,7 @@ def linear_control_recipe() -> Recipe:
         ansatz=InitialValue(),
         residual=DistanceResidual(),
         sampler=Equispaced(300),
-        optimizer=functools.partial(torch.optim.Adam, lr=1e-3),
+        optimizer=functools.partial(torch.optim.Adam, lr=1e-3, fused=True),
         dtype=torch.float32,
         steps=1000,
         rescale=False,

@@ -44,7 +44,7 @@ def rotating_ellipse_recipe() -> Recipe:
         ansatz=Endpoints(),
         residual=DistanceResidual(),
         sampler=Uniform(512),
-        optimizer=functools.partial(torch.optim.Adam, lr=2e-3),
+        optimizer=functools.partial(torch.optim.Adam, lr=2e-3, fused=True),
         steps=7000,
         schedule=Staircase(hold=4000, factor=0.9, every=500),
         rescale=False,

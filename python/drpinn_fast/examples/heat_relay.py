@@ -33,7 +33,7 @@ def relay_recipe() -> Recipe:
         ansatz=InitialValue(),
         residual=DistanceResidual(),
         sampler=FrontFocused(2000),
-        optimizer=functools.partial(torch.optim.Adam, lr=2e-3),
+        optimizer=functools.partial(torch.optim.Adam, lr=2e-3, fused=True),
         dtype=torch.float32,
         steps=40_000,
         schedule=Staircase(hold=5000, factor=0.85, every=3000),

@@ -13,6 +13,7 @@ from drpinn_fast.studies.setting import canvas
 
 def control_set(raw: Polytope) -> tuple[Figure, str]:
     figure, axes = canvas(aspect="equal", xlabel="$u_1$", ylabel="$u_2$")
+    axes.locator_params(nbins=5)
     kept = raw.reduced().vertices
     kept = kept[torch.atan2(*(kept - kept.mean(0)).T).argsort()]
     axes.fill(*kept.T, alpha=0.15, label="hull")
@@ -41,6 +42,7 @@ def phase(tube: ReachableTube, cloud: Cloud, paths: Tensor) -> tuple[Figure, str
     plane.plot(*rim.T, "k--", label="exact reachable set at T")
     plane.plot(*paths.permute(2, 1, 0), color="C3")[0].set_label("DR-PINNs")
     plane.set(xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
+    plane.locator_params(nbins=6)
     plane.legend(fontsize="small")
     for i, axis in enumerate(torch.eye(2)):
         bounds = -tube.support(t, -axis), tube.support(t, axis)

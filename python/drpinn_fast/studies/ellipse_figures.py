@@ -25,7 +25,8 @@ def tube(stage: Steering) -> tuple[Figure, str]:
         axes.plot(*segment, time.repeat(2), color="gray", linewidth=0.6)
     axes.plot(*centers.T, t[:, 0], label="drift")
     axes.plot(*velocities.T, t[:, 0], label="selected velocity")
-    axes.legend(loc="upper left", bbox_to_anchor=(-0.3, 1))
+    axes.locator_params(nbins=4)
+    axes.legend(loc="upper left")
     return figure, "The tube of admissible velocities; the selected one runs just inside its wall."
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from drpinn_fast.problems import DifferentialInclusion, ParabolicInclusion, Problem
 from drpinn_fast.problems.calling import positive_number
-from drpinn_fast.training.fields import Constant, GrowingBubble
+from drpinn_fast.training.fields import Constant, GrowingBubble, Line
 from drpinn_fast.training.heat_series import HeatSeries
 from drpinn_fast.training.networks import Jet, jet_by_autograd
 from drpinn_fast.training.scales import Scales
@@ -87,7 +87,7 @@ class InitialValue(Ansatz):
         if problem.target is not None:
             raise ValueError("InitialValue would ignore the target; use Endpoints or Penalty")
         initial, speed = torch.tensor(scales.initial, dtype=dtype), _speed(scales, rescale, dtype)
-        return Blend(lambda t: initial.expand(len(t), -1), lambda t: (t - scales.start) * speed)
+        return Blend(Line(initial, 0 * initial, scales.start), Line(0 * speed, speed, scales.start))
 
 
 @dataclass(frozen=True)

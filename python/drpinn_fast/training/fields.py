@@ -1,4 +1,4 @@
-"""Parts of the parabolic ansatzes whose derivatives are known, which spares autograd each step."""
+"""Parts of the ansatzes whose derivatives are known, which spares autograd each step."""
 
 import math
 from dataclasses import dataclass
@@ -20,6 +20,22 @@ class Constant:
     def jet(self, points: Tensor, diffusivity: float) -> Jet:
         zeros = points.new_zeros(points.shape[1], len(points), 1)
         return Jet(self(points), zeros[1:], zeros[0])
+
+
+@dataclass(frozen=True)
+class Line:
+    """value + (t - start) slope, for an ODE."""
+
+    value: Tensor
+    slope: Tensor
+    start: float
+
+    def __call__(self, t: Tensor) -> Tensor:
+        return self.value + (t - self.start) * self.slope
+
+    def jet(self, t: Tensor, diffusivity: float) -> Jet:
+        value = self(t)
+        return Jet(value, value.new_empty(0, *value.shape), self.slope.expand_as(value))
 
 
 @dataclass(frozen=True)

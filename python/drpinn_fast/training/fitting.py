@@ -67,6 +67,7 @@ class Fit:
         self.residual: Residual = recipe.residual
         self.trial = Trial(problem, recipe.ansatz, network, scales, recipe.rescale, recipe.dtype)
         self.optimizer = recipe.optimizer(list(network.parameters()))
+        self._learned = [p for p in network.parameters() if p.requires_grad]
         self.rates = [group.get("lr") for group in self.optimizer.param_groups]
         self.speed = torch.tensor(scales.speed if recipe.rescale else [1.0], dtype=recipe.dtype)
         self.memory: dict[str, Tensor] = {}
@@ -102,9 +103,9 @@ class Fit:
             self.optimizer.zero_grad()
             loss = sum(block.square().sum() for block, _ in self._blocks(points, conditions))
             assert isinstance(loss, Tensor)
-            weights = [p for p in self.trial.network.parameters() if p.requires_grad]
-            loss.backward(inputs=weights)  # not into tensors that the user's functions hold
-            if not math.isfinite(sum(p.grad.sum() for p in weights if p.grad is not None)):
+            loss.backward(inputs=self._learned)  # not into tensors that the user's functions hold
+            slopes = [p.grad.flatten() for p in self._learned if p.grad is not None]
+            if not math.isfinite(torch.cat(slopes).sum()):
                 self._explain_bad_derivative(points)
             losses.append(loss.item())
             return loss.detach()

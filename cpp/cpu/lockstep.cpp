@@ -1,0 +1,285 @@
+// Wolfe's method on a bundle of points at once, for a small polytope that the batch shares.
+//
+// It stops on the same test as kernels/polytope.hpp, but has none of that kernel's care for
+// degenerate cases. A lane that meets one is marked lost, and that kernel answers for it.
+#include "cpu/across_points.hpp"
+#include "cpu/bundle.hpp"
+#include "cpu/parallel.hpp"
+#include "kernels/catalog.hpp"
+#include "kernels/worker.hpp"
+
+namespace drpinn {
+namespace {
+
+constexpr int kMostDimensions = 8;
+// With more, the scans that finished lanes sit through cost more than lockstep saves.
+constexpr int kMostVertices = 96;
+// Heights and distances under this, relative to the hull, count as degenerate.
+constexpr double kThin = 1e-5;
+constexpr double kWidestRange = 1e50;
+
+struct Hull {
+  const double* vertices;
+  int dim, count;
+  double origin[kMostDimensions];
+  double centered[kMostVertices * kMostDimensions];
+  double radius;
+
+  Hull(const double* data, Shape shape) : vertices(data), dim(shape.dim), count(shape.count) {
+    double half[kMostDimensions];
+    for (int i = 0; i < dim; ++i) {
+      double low = data[i];
+      double high = low;
+      for (int k = 1; k < count; ++k) {
+        low = smaller(low, data[k * dim + i]);
+        high = larger(high, data[k * dim + i]);
+      }
+      origin[i] = 0.5 * low + 0.5 * high;
+      half[i] = 0.5 * high - 0.5 * low;
+      for (int k = 0; k < count; ++k) centered[k * dim + i] = data[k * dim + i] - origin[i];
+    }
+    radius = length(half, dim);
+  }
+};
+
+// Flags are 0 or 1 in each lane.
+DR_FN Bundle flag(BundleMask mask) { return select(mask, 1.0, 0.0); }
+DR_FN BundleMask is_set(Bundle flags) { return greater(flags, 0.5); }
+
+template <int D>
+class Lockstep {
+ public:
+  Lockstep(const Hull& hull, Shape shape, Arena& arena)
+      : hull_(hull), dim_{shape.dim}, scalar_(shape, arena) {}
+
+  bool run(const ForwardJob& job, Index first, int count) {
+    load(job.x, first, dim_, count, x_);
+    search();
+    if (job.save) save(job, first, count);
+    Bundle y[kRoom];
+    for (int i = 0; i < dim_; ++i) {
+      y[i] = corral_[0][i];
+      for (int j = 1; j < slots_; ++j) y[i] += weights_[j] * (corral_[j][i] - corral_[0][i]);
+      y[i] = select(inside(), x_[i], y[i]);
+    }
+    store_answers(job, first, dim_, count, x_, y);
+    if (!any(is_set(lost_))) return true;
+    for (int lane = 0; lane < count; ++lane) {
+      if (lost_[lane] > 0 && scalar_.forward(job, first + lane).failed()) return false;
+    }
+    return true;
+  }
+
+ private:
+  static constexpr int kRoom = D == kDynamic ? kMostDimensions : D;
+
+  DR_FN BundleMask inside() const { return greater(size_, dim_ + 0.5); }
+
+  DR_FN Bundle inner(const Bundle* a, const Bundle* b) const {
+    Bundle sum = a[0] * b[0];
+    for (int i = 1; i < dim_; ++i) sum += a[i] * b[i];
+    return sum;
+  }
+
+  DR_FN Bundle score(int k) const {
+    const double* vertex = hull_.centered + k * dim_;
+    Bundle sum = residual_[0] * vertex[0];
+    for (int i = 1; i < dim_; ++i) sum += residual_[i] * vertex[i];
+    return sum;
+  }
+
+  // The largest score, and in `row` the first vertex that has it.
+  DR_FN Bundle scan(Bundle& row) const {
+    Bundle best = score(0);
+    Bundle best_row(0.0);
+    for (int k = 1; k < hull_.count; ++k) {
+      const Bundle next = score(k);
+      best_row = select(greater(next, best), k, best_row);
+      best = larger(next, best);
+    }
+    row = best_row;
+    return best;
+  }
+
+  void search() {
+    Bundle reach(0.0);
+    for (int i = 0; i < dim_; ++i) reach += magnitude(x_[i] - hull_.origin[i]);
+    const BundleMask usable = greater(kWidestRange * hull_.radius, reach);  // false for NaN
+    for (int i = 0; i < dim_; ++i) residual_[i] = select(usable, x_[i] - hull_.origin[i], 0.0);
+    lost_ = 1.0 - flag(usable);
+    size_ = 0.0;
+    slots_ = 0;
+    Bundle row;
+    scan(row);
+    admit(1.0, row);
+    weights_[0] = 1.0;
+    for (int i = 0; i < dim_; ++i) residual_[i] = select(usable, x_[i] - corral_[0][i], 0.0);
+    Bundle unsettled(0.0);
+    for (int round = 0;; ++round) {
+      const Bundle adding = (1.0 - unsettled) * (1.0 - lost_) * improvable(scan(row));
+      const Bundle busy = adding + unsettled;
+      if (round == 8 + 3 * dim_) lost_ = larger(lost_, busy);
+      if (round == 8 + 3 * dim_ || !any(is_set(busy))) break;
+      admit(adding, row);
+      unsettled = descend();
+    }
+    const Bundle touching = flag(greater(kThin * hull_.radius, distance_));
+    lost_ = larger(lost_, select(inside(), 0.0, touching));
+  }
+
+  DR_FN Bundle improvable(Bundle best) {
+    level_ = 0.0;
+    for (int i = 0; i < dim_; ++i) level_ += residual_[i] * (corral_[0][i] - hull_.origin[i]);
+    distance_ = square_root(larger(inner(residual_, residual_), DBL_MIN));
+    return select(inside(), 0.0, flag(greater(best - level_, kNoise * hull_.radius * distance_)));
+  }
+
+  // Slots past a lane's size hold stale vertices with weight zero.
+  DR_FN void admit(Bundle adding, const Bundle& row) {
+    Bundle vertex[kRoom];
+    for (int lane = 0; lane < kBundle; ++lane) {
+      const double* chosen = hull_.vertices + static_cast<int>(row[lane]) * dim_;
+      for (int i = 0; i < dim_; ++i) vertex[i][lane] = chosen[i];
+    }
+    for (int j = 0; j < slots_; ++j) {
+      const BundleMask vacant = greater(j + 0.5, size_);
+      for (int i = 0; i < dim_; ++i) corral_[j][i] = select(vacant, vertex[i], corral_[j][i]);
+      rows_[j] = select(vacant, row, rows_[j]);
+    }
+    size_ += adding;
+    if (!any(greater(size_, slots_ + 0.5))) return;
+    for (int i = 0; i < dim_; ++i) corral_[slots_][i] = vertex[i];
+    rows_[slots_] = row;
+    weights_[slots_++] = 0.0;
+  }
+
+  // Gram-Schmidt on the edges from the first vertex. Vacant slots get zero columns.
+  DR_FN void factor() {
+    for (int j = 0; j + 1 < slots_; ++j) {
+      Bundle edge[kRoom];
+      for (int i = 0; i < dim_; ++i) edge[i] = corral_[j + 1][i] - corral_[0][i];
+      for (int k = 0; k < j; ++k) r_[k][j] = remove(edge, q_[k]);
+      const Bundle square = inner(edge, edge);
+      const double least = kThin * kThin * hull_.radius * hull_.radius;
+      const BundleMask used = greater(size_, j + 1.5);
+      lost_ = larger(lost_, select(used, flag(greater(least, square)), 0.0));
+      r_[j][j] = select(used, reciprocal(square_root(larger(square, least))), 0.0);
+      for (int i = 0; i < dim_; ++i) q_[j][i] = edge[i] * r_[j][j];
+    }
+  }
+
+  DR_FN Bundle remove(Bundle* v, const Bundle* unit) const {
+    const Bundle along = inner(v, unit);
+    for (int i = 0; i < dim_; ++i) v[i] = v[i] - along * unit[i];
+    return along;
+  }
+
+  // The weights of the nearest point of the corral's affine hull, and the residual from it.
+  DR_FN void solve_affine(Bundle* affine) {
+    factor();
+    Bundle rest[kRoom];
+    for (int i = 0; i < dim_; ++i) rest[i] = x_[i] - corral_[0][i];
+    for (int j = 1; j < slots_; ++j) affine[j] = remove(rest, q_[j - 1]);
+    // The stopping test needs the residual normal to the face relative to its own length.
+    for (int j = 1; j < slots_; ++j) affine[j] += remove(rest, q_[j - 1]);
+    for (int i = 0; i < dim_; ++i) residual_[i] = rest[i];
+    affine[0] = 1.0;
+    for (int j = slots_ - 1; j > 0; --j) {
+      for (int k = j + 1; k < slots_; ++k) affine[j] = affine[j] - r_[j - 1][k - 1] * affine[k];
+      affine[j] = affine[j] * r_[j - 1][j - 1];
+      affine[0] = affine[0] - affine[j];
+    }
+  }
+
+  // One step of the minor cycle. Flags the lanes that dropped a vertex, and so need another.
+  DR_FN Bundle descend() {
+    Bundle affine[kRoom + 1];
+    solve_affine(affine);
+    Bundle fraction(2.0);
+    Bundle leaving(kRoom + 1.0);
+    for (int j = 0; j < slots_; ++j) {
+      const Bundle fall = larger(weights_[j] - affine[j], DBL_MIN);
+      const Bundle reach = select(greater(0.0, affine[j]), weights_[j] * reciprocal(fall), 2.0);
+      leaving = select(greater(fraction, reach), j, leaving);
+      fraction = smaller(reach, fraction);
+    }
+    const BundleMask dropping = greater(2.0, fraction);
+    for (int j = 0; j < slots_; ++j) {
+      const Bundle partway = larger(weights_[j] + fraction * (affine[j] - weights_[j]), 0.0);
+      weights_[j] = select(dropping, partway, affine[j]);
+    }
+    if (!any(dropping)) return 0.0;
+    for (int j = 0; j + 1 < slots_; ++j) {
+      const BundleMask moves = greater(j + 0.5, leaving);
+      for (int i = 0; i < dim_; ++i)
+        corral_[j][i] = select(moves, corral_[j + 1][i], corral_[j][i]);
+      rows_[j] = select(moves, rows_[j + 1], rows_[j]);
+      weights_[j] = select(moves, weights_[j + 1], weights_[j]);
+    }
+    weights_[slots_ - 1] = select(dropping, 0.0, weights_[slots_ - 1]);
+    size_ = size_ - flag(dropping);
+    return flag(dropping) * (1.0 - lost_);
+  }
+
+  // A face with more vertices than the corral is left to the scalar kernel, which completes it.
+  void save(const ForwardJob& job, Index first, int count) {
+    const double tie = 2 * kNoise * hull_.radius + 4 * kEpsilon * length(hull_.origin, dim_);
+    const Bundle lowest = level_ - tie * distance_;
+    Bundle tied(0.0);
+    for (int k = 0; k < hull_.count; ++k) tied += flag(greater(score(k), lowest));
+    const Bundle is_partial = flag(greater(tied, size_)) * flag(greater(dim_ - 0.5, size_));
+    lost_ = larger(lost_, is_partial);
+    const int width = dim_ + 1;
+    Bundle face[kRoom + 1];
+    Bundle weights[kRoom + 1];
+    for (int j = 0; j < width; ++j) {
+      const BundleMask used = greater(size_, j + 0.5);
+      face[j] = j < slots_ ? select(used, rows_[j], -1.0) : -1.0;
+      weights[j] = j < slots_ ? weights_[j] : 0.0;
+    }
+    transpose_out(face, width, count, job.face + first * width);
+    transpose_out(weights, width, count, job.dual + first * width);
+  }
+
+  const Hull& hull_;
+  Dimension<D> dim_;
+  Worker<Polytope<D>> scalar_;
+  int slots_ = 0;  // the largest corral so far
+  Bundle x_[kRoom], residual_[kRoom], corral_[kRoom + 1][kRoom];
+  Bundle rows_[kRoom + 1], weights_[kRoom + 1];
+  Bundle q_[kRoom][kRoom], r_[kRoom][kRoom];  // the diagonal of R is stored inverted
+  Bundle size_, lost_, level_, distance_;
+};
+
+template <int D>
+bool project_batch(const ForwardJob& job, const Hull& hull, int threads) {
+  const double cost = Polytope<D>::layout(job.shape).cost / 3;
+  const Failure failure = for_each_chunk(
+      Chunks::of(job.points, cost, 256, kBundle), threads,
+      scratch_bytes<Worker<Polytope<D>>>(job.shape),
+      [&](Arena& arena) { return Lockstep<D>(hull, job.shape, arena); },
+      [&](Lockstep<D>& lanes, Chunk chunk) {
+        return for_each_bundle(chunk.begin, chunk.end, [&](Index first, int count) {
+          return lanes.run(job, first, count);
+        });
+      });
+  return !failure.outcome.failed();
+}
+
+}  // namespace
+
+bool project_in_lockstep(const ForwardJob& job, int threads) {
+  const Operand& vertices = job.parameters[0];
+  const auto [dim, count] = job.shape;
+  const bool fits = dim >= 3 && dim <= kMostDimensions && count > dim && count <= kMostVertices;
+  // Two lanes do not pay for the work that lockstep repeats.
+  if (!fits || kLanes < 4 || job.points < kBundle || !vertices.shared()) return false;
+  if (!all_finite(vertices.data, vertices.width)) return false;
+  const Hull hull(vertices.data, job.shape);
+  if (!(hull.radius > 1 / kWidestRange && hull.radius < kWidestRange)) return false;
+  if (dim == 3) return project_batch<3>(job, hull, threads);
+  if (dim == 8) return project_batch<8>(job, hull, threads);
+  return project_batch<kDynamic>(job, hull, threads);
+}
+
+}  // namespace drpinn
