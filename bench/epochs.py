@@ -70,7 +70,7 @@ def _relay() -> None:
     loss = evaluate(trial, run.recipe.residual, points)[2].square().mean()
     check(torch.isclose(loss, plain_loss(trial.network, points), rtol=1e-4), "the relay's loss")
     contenders = {0: functools.partial(run.step, 40_000), 1: plain_epoch(), 2: _products()}
-    ours, plain, floor = race(contenders, 30).values()
+    ours, plain, floor = race(contenders, 12, 0.3).values()
     ratio, excess = plain / ours, ours / floor
     row(
         [
@@ -101,7 +101,7 @@ def _linear_control() -> None:
     ]
     first, second = (run.step(1000) for run in runs)
     check(abs(first - second) <= 1e-4 * first, "the linear-control loss")
-    ours, slsqp = race({run: functools.partial(run.step, 1000) for run in runs}).values()
+    ours, slsqp = race({run: functools.partial(run.step, 1000) for run in runs}, 10, 0.5).values()
     ratio = slsqp / ours
     row(
         [

@@ -14,13 +14,15 @@ def once(run: Callable[[], Any], calls: int = 1) -> float:
     return (time.perf_counter() - began) / calls
 
 
-def race(contenders: Mapping[Key, Callable[[], Any]], rounds: int = 5) -> dict[Key, float]:
-    """The best seconds a call of each, after a call to warm up. A turn lasts at least 30 ms."""
+def race(
+    contenders: Mapping[Key, Callable[[], Any]], rounds: int = 5, turn: float = 0.03
+) -> dict[Key, float]:
+    """The best seconds a call of each, after a call to warm up. A turn is in seconds."""
     best = {key: min(once(run), once(run)) for key, run in contenders.items()}
     for _ in range(rounds):
         for key, run in contenders.items():
             calls = max(1, int(0.003 / best[key]))
-            bursts = max(1, int(0.03 / (calls * best[key])))
+            bursts = max(1, int(turn / (calls * best[key])))
             best[key] = min(best[key], *(once(run, calls) for _ in range(bursts)))
     return best
 

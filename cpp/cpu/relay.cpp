@@ -6,6 +6,17 @@
 namespace drpinn {
 namespace {
 
+// Soft thresholding. False if nothing is left.
+template <class T>
+bool shrink(T* u, Index size, T threshold) {
+  for (Index i = 0; i < size; ++i) {
+    const T value = u[i];
+    const T low = value < threshold ? value : threshold;
+    u[i] = value - (low > -threshold ? low : -threshold);
+  }
+  return std::any_of(u, u + size, [](T value) { return value != 0; });
+}
+
 // One field of the batch on its way through time.
 template <class T>
 class Flow {
@@ -61,16 +72,9 @@ class Flow {
   // Diffuses, then shrinks toward zero. False once nothing is left.
   bool step(T* u) {
     std::atomic<bool> alive{false};
-    diffusion_.solve(u, work_, threads_,
-                     [u, threshold = threshold_, &alive](Index begin, Index end) {
-                       T left = 0;
-                       DR_SUM(left)
-                       for (Index i = begin; i < end; ++i) {
-                         u[i] -= smaller(larger(u[i], -threshold), threshold);
-                         left += std::abs(u[i]);
-                       }
-                       if (left != 0) alive = true;
-                     });
+    diffusion_.solve(u, work_, threads_, [&](Index begin, Index end) {
+      if (shrink(u + begin, end - begin, threshold_)) alive = true;
+    });
     return alive;
   }
 

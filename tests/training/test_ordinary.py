@@ -102,9 +102,12 @@ def test_small_loss_wrong_answer():
 
 
 def test_a_small_residual_with_a_large_gap_is_not_converged():
-    growth = dr.DifferentialInclusion(lambda t, x: x + 1e-3 * torch.cos(t), [0.0], 12)
-    report = dr.solve(growth, dr.Recipe(windows=False, tolerance=1e-2), steps=3).report
+    # cos t solves it, and any other trajectory leaves cos t like exp(4t).
+    unstable = dr.DifferentialInclusion(lambda t, x: 4 * (x - t.cos()) - t.sin(), [1.0], 5)
+    report = dr.solve(unstable, dr.Recipe(windows=False, tolerance=1e-2), steps=25).report
+    assert report.max_distance < 1e-2 < report.gap
     assert not report.converged
+    assert "amplifies errors" in report.reason
 
 
 @pytest.mark.parametrize("build", [dr.examples.linear_control, dr.examples.rotating_ellipse])

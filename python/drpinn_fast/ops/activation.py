@@ -5,7 +5,7 @@ For h = tanh(a), s = 1 - h² and L = ∂t - Δ, the rules are ∂h = s ∂a and 
 
 import collections
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -32,56 +32,63 @@ def _workspace(size: int) -> Tensor:
 class ChannelPass:
     """One pass of channels (C, N, inputs) on the CPU, in their dtype. Hidden widths are equal.
 
-    `parameters` are each layer's weight and bias in turn. `output` is differentiable in them, once.
+    `parameters` are each layer's weight and bias in turn.
     """
 
-    def __init__(self, channels: Tensor, parameters: list[Tensor]) -> None:
-        self._count, depth = len(channels), len(parameters) // 2 - 1
-        values = [parameter.detach().to(channels.dtype) for parameter in parameters]
-        self._weights, biases = values[::2], values[1::2]
-        shape = torch.Size([2 * depth + 2, self._count * channels.shape[1], len(biases[0])])
-        memory = _workspace(shape.numel() * channels.element_size())
+    def __init__(self, channels: Tensor, parameters: Sequence[Tensor]) -> None:
+        self._count, self._points, _ = channels.shape
+        self._parameters, self._dtype = parameters, parameters[0].dtype
+        shape = torch.Size([len(parameters), self._count * self._points, len(parameters[1])])
+        size = shape.numel() * channels.element_size()
+        memory = _workspace(size)
         weakref.finalize(self, _spare.append, memory)
-        slabs = memory[: shape.numel() * channels.element_size()].view(channels.dtype).view(shape)
-        *layers, first, second = slabs.unbind()
-        self._inners, self._scratch = layers[:depth], (first, second)
-        self._inputs = [channels.detach().flatten(0, 1), *layers[depth:]]
-        points, threads = channels.shape[1], backend.threads()
+        *layers, first, second = memory[:size].view(channels.dtype).view(shape).unbind()
+        self._inners, self._scratch = layers[::2], (first, second)
+        self._inputs = [channels.flatten(0, 1), *layers[1::2]]
+
+    def outputs(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The value, the gradient and the rate; differentiable in the parameters, once."""
+        return _Attached.apply(self, *self._parameters)
+
+    def _run(self) -> Tensor:
+        values, points, threads = self._parameters, self._points, backend.threads()
+        if self._dtype is not self._inputs[0].dtype:
+            values = [value.to(self._inputs[0].dtype) for value in values]
+        self._weights, biases = values[::2], values[1::2]
         for index, inner in enumerate(self._inners):
             outer = self._inputs[index + 1]
             torch.mm(self._inputs[index], self._weights[index].T, out=inner)
             torch.add(inner[:points], biases[index], out=outer[:points]).tanh_()
             backend.cpu.tanh_forward(self._count, threads, inner, outer)
-        self._result = self._inputs[-1] @ self._weights[-1].T
-        self._result[:points] += biases[-1]
-        self._parameters = parameters
+        result = (self._inputs[-1] @ self._weights[-1].T).unflatten(0, (self._count, points))
+        result[0].add_(biases[-1])
+        return result.to(self._dtype)
 
-    def output(self) -> Tensor:
-        return _Attached.apply(self, *self._parameters)
+    def layers_backwards(self, upstream: Sequence[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each layer's input and the gradient at its product, (C N, width), from the outputs'.
 
-    def layers_backwards(self, upstream: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each layer's input and the gradient at its product. Use a pair before taking the next."""
-        slope, threads = upstream.to(self._result.dtype).flatten(0, 1), backend.threads()
+        Use a pair before taking the next, and with gradients off.
+        """
+        value, gradient, rate = upstream
+        slope = torch.cat([value, *gradient, rate]).to(self._inputs[0].dtype)
         for index in reversed(range(len(self._weights))):
-            outer = self._inputs[index]
-            yield outer.view(self._count, -1, outer.shape[1]), slope.unflatten(0, (self._count, -1))
+            yield self._inputs[index], slope
             if index:
                 slope = torch.mm(slope, self._weights[index], out=self._scratch[index % 2])
-                backend.cpu.tanh_backward(
-                    self._count, threads, self._inners[index - 1], outer, slope
-                )
+                layer = self._inners[index - 1], self._inputs[index]
+                backend.cpu.tanh_backward(self._count, backend.threads(), *layer, slope)
 
 
 class _Attached(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, made: ChannelPass, *parameters: Tensor) -> Tensor:
-        ctx.made, result = made, made._result
-        return result.view(made._count, -1, result.shape[1]).to(parameters[0].dtype, copy=True)
+    def forward(ctx: Any, made: ChannelPass, *parameters: Tensor) -> tuple[Tensor, ...]:
+        ctx.made, result = made, made._run()
+        return result[0], result[1:-1], result[-1]
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
         gradients = []
         for channels, slope in ctx.made.layers_backwards(upstream):
-            gradients += [slope[0].sum(0), slope.flatten(0, 1).T @ channels.flatten(0, 1)]
+            gradients += [slope[: ctx.made._points].sum(0), slope.T @ channels]
         return (None, *reversed(gradients))

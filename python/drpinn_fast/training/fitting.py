@@ -72,6 +72,7 @@ class Fit:
         self.speed = torch.tensor(scales.speed if recipe.rescale else [1.0], dtype=recipe.dtype)
         self.memory: dict[str, Tensor] = {}
         self._span = scales.length
+        self._given = self._points = torch.empty(0, dtype=torch.float64)
 
     @torch.no_grad()
     def inspect(self, points: Tensor, as_trained: bool = False) -> tuple[Tensor, Tensor, Tensor]:
@@ -91,7 +92,11 @@ class Fit:
     def step(self, draw: Draw, points: Tensor, rate_factor: float = 1.0) -> float:
         """Returns the loss before the step."""
         self._span = draw.length
-        points, conditions = points.to(self.recipe.dtype), self._conditions(draw, len(points))
+        if not torch.equal(
+            points, self._given
+        ):  # the trial remembers what it found at fixed points
+            self._given, self._points = points.clone(), points.to(self.recipe.dtype, copy=True)
+        points, conditions = self._points, self._conditions(draw, len(points))
         if isinstance(self.optimizer, LevenbergMarquardt):
             return self._least_squares_step(self.optimizer, points, conditions)
         for group, rate in zip(self.optimizer.param_groups, self.rates, strict=False):
@@ -100,15 +105,18 @@ class Fit:
         losses = []
 
         def closure() -> Any:
-            self.optimizer.zero_grad()
-            loss = sum(block.square().sum() for block, _ in self._blocks(points, conditions))
-            assert isinstance(loss, Tensor)
-            loss.backward(inputs=self._learned)  # not into tensors that the user's functions hold
-            slopes = [p.grad.flatten() for p in self._learned if p.grad is not None]
-            if not math.isfinite(torch.cat(slopes).sum()):
+            blocks = [block for block, _ in self._blocks(points, conditions)]
+            values = [block.detach() for block in blocks]
+            # Not `backward`, which would also reach tensors that the user's functions hold.
+            slopes = torch.autograd.grad(
+                blocks, self._learned, [2 * v for v in values], allow_unused=True
+            )
+            for parameter, slope in zip(self._learned, slopes, strict=True):
+                parameter.grad = None if slope is None else slope.contiguous()
+            if not math.isfinite(torch.cat([s.flatten() for s in slopes if s is not None]).sum()):
                 self._explain_bad_derivative(points)
-            losses.append(loss.item())
-            return loss.detach()
+            losses.append(sum(value.square().sum().item() for value in values))
+            return losses[-1]
 
         self.optimizer.step(closure)
         return losses[0]

@@ -12,8 +12,6 @@ from torch import Tensor, nn
 from drpinn_fast.ops.activation import ChannelPass
 from drpinn_fast.problems.calling import gradient_of, whole_number
 
-Tap = tuple[ChannelPass, Tensor]  # a pass through a TanhNetwork, and its output
-
 
 class Jet(NamedTuple):
     """A function of points (t, x), with what the heat operator of a product needs."""
@@ -21,6 +19,9 @@ class Jet(NamedTuple):
     value: Tensor  # (N, d)
     gradient: Tensor  # (n, N, d): √diffusivity times the derivatives in space
     rate: Tensor  # (N, d): the time derivative, less diffusivity times the Laplacian
+
+
+Tap = tuple[ChannelPass, Jet]  # a pass through a TanhNetwork, and its outputs
 
 
 @dataclass(frozen=True)
@@ -78,19 +79,18 @@ class TanhNetwork(nn.Module):
             x = nn.functional.linear(x, *layer).tanh()
         return nn.functional.linear(x, *last)
 
-    def jet(self, x: Tensor, seeds: Tensor, taps: list[Tap] | None = None) -> Jet:
+    def jet(self, channels: Tensor, taps: list[Tap] | None = None) -> Jet:
         """Carries the derivatives forward as stacked channels, one matrix product a layer.
 
-        `seeds`, (n + 1, inputs), holds the gradient and then the rate of the inputs themselves.
+        `channels`, (n + 2, N, inputs), holds the inputs, then their gradient and their rate.
         """
-        channels = torch.cat([x[None], seeds[:, None].expand(-1, len(x), -1)])
         if self.mixed_precision and torch.is_grad_enabled():
             channels = channels.float()
-        made = ChannelPass(channels, [parameter for layer in self.layers() for parameter in layer])
-        output = made.output()
+        made = ChannelPass(channels, [p for p in self._parameters.values() if p is not None])
+        jet = Jet(*made.outputs())
         if taps is not None:
-            taps.append((made, output))
-        return Jet(output[0], output[1:-1], output[-1])
+            taps.append((made, jet))
+        return jet
 
 
 def jacobian_from_taps(residual: Tensor, taps: list[Tap]) -> Tensor:
@@ -98,12 +98,15 @@ def jacobian_from_taps(residual: Tensor, taps: list[Tap]) -> Tensor:
 
     Points do not interact, so one backward pass gives every point's derivatives in each layer.
     """
-    ((made, output),), blocks = taps, []
+    ((made, jet),), blocks, count = taps, [], len(residual)
     for column in residual.unbind(-1):
+        upstream = torch.autograd.grad(column.sum(), jet, retain_graph=True, materialize_grads=True)
         parts = []
-        for channels, slope in made.layers_backwards(gradient_of(column, output)):
-            by_weight = slope.permute(1, 2, 0) @ channels.transpose(0, 1)
-            parts += [slope[0].clone(), by_weight.flatten(1)]
+        with torch.no_grad():
+            for layer in made.layers_backwards(upstream):
+                channels, slope = (part.unflatten(0, (-1, count)) for part in layer)
+                by_weight = slope.permute(1, 2, 0) @ channels.transpose(0, 1)
+                parts += [slope[0].clone(), by_weight.flatten(1)]
         blocks.append(torch.cat(parts[::-1], 1))
     return torch.cat(blocks).to(residual.dtype)
 

@@ -38,7 +38,7 @@ class Trial:
         self._stretch = (2 / (upper - lower) if rescale else torch.ones_like(lower)).to(dtype)
         seeds = torch.diag(self._stretch)
         self._seeds = torch.cat([seeds[1:] * math.sqrt(self.blend.diffusivity), seeds[:1]])
-        self._remembered: tuple[Tensor, tuple[Jet, Jet]] | None = None
+        self._remembered: tuple[Tensor, Tensor, Jet, Jet] | None = None
 
     def _inputs(self, points: Tensor) -> Tensor:
         return (points - self._middle) * self._stretch
@@ -61,16 +61,18 @@ class Trial:
     ) -> tuple[Tensor, Tensor]:
         """x and x', or u and u_t - diffusivity Δu, differentiable in the weights."""
         if self._remembered is None or self._remembered[0] is not points:
-            self._remembered = points, self.blend.jets(points)
-        offset, gain = self._remembered[1]
+            inputs, seeds = self._inputs(points.detach()), self._seeds[:, None]
+            channels = torch.cat([inputs[None], seeds.expand(-1, len(points), -1)])
+            self._remembered = points, channels, *self.blend.jets(points)
+        _, channels, offset, gain = self._remembered
         if isinstance(self.network, TanhNetwork):
-            net = self.network.jet(self._inputs(points), self._seeds, taps)
+            net = self.network.jet(channels, taps)
         else:
             net = jet_by_autograd(self._outputs, points, self.blend.diffusivity)
-        rate = offset.rate + gain.rate * net.value + gain.value * net.rate
+        rate = offset.rate.addcmul(gain.rate, net.value).addcmul(gain.value, net.rate)
         if len(net.gradient):
-            rate = rate - 2 * (gain.gradient * net.gradient).sum(0)
-        return offset.value + gain.value * net.value, rate
+            rate = rate.sub((gain.gradient * net.gradient).sum(0), alpha=2)
+        return offset.value.addcmul(gain.value, net.value), rate
 
 
 class Pieces:
