@@ -39,7 +39,8 @@ target_compile_options(cpu_settings INTERFACE -Wall -Wextra -Wno-unknown-pragmas
 target_link_libraries(cpu_settings INTERFACE Eigen3::Eigen $<TARGET_NAME_IF_EXISTS:OpenMP::OpenMP_CXX>)
 
 set(cpu_sources cpp/cpu/forward.cpp cpp/cpu/backward.cpp cpp/cpu/polygon.cpp cpp/cpu/ellipsoids.cpp
-                cpp/cpu/lockstep.cpp cpp/cpu/relay.cpp cpp/cpu/activation.cpp)
+                cpp/cpu/lockstep.cpp cpp/cpu/simplices.cpp cpp/cpu/relay.cpp
+                cpp/cpu/activation.cpp)
 
 if(DRPINN_FUZZ)
   add_executable(fuzz cpp/fuzz/fuzz.cpp ${cpu_sources})

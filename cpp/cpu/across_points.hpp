@@ -9,6 +9,7 @@ namespace drpinn {
 
 bool project_onto_polygon(const ForwardJob& job, int threads);
 bool project_in_lockstep(const ForwardJob& job, int threads);
+bool project_onto_simplices(const ForwardJob& job, int threads);
 bool project_onto_ellipsoids(const ForwardJob& job, int threads);
 
 }  // namespace drpinn

@@ -2,6 +2,7 @@
 // hides the latency of one behind the others.
 #pragma once
 
+#include "cpu/parallel.hpp"
 #include "kernels/job.hpp"
 #include "kernels/lanes.hpp"
 
@@ -127,6 +128,15 @@ Failure for_each_bundle(Index begin, Index end, Run run) {
     }
   }
   return {};
+}
+
+// The same over a whole batch and its threads, for work that needs no state.
+template <class Run>
+bool for_all_bundles(Index points, double point_cost, int threads, Run run) {
+  const Failure failure = for_each_chunk(
+      Chunks::of(points, point_cost, 256, kBundle), threads, 0, [](Arena& /*arena*/) { return 0; },
+      [&](int /*state*/, Chunk chunk) { return for_each_bundle(chunk.begin, chunk.end, run); });
+  return !failure.outcome.failed();
 }
 
 // Writes a bundle's projections `y` in the form that the job asks for, with NaN for bad points.

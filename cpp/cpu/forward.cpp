@@ -28,6 +28,7 @@ Failure run_forward(const ForwardJob& job, Placement placement) {
   const int threads = placement.threads;
   if (job.kind == Kind::polytope && project_onto_polygon(job, threads)) return {};
   if (job.kind == Kind::polytope && project_in_lockstep(job, threads)) return {};
+  if (job.kind == Kind::simplex && project_onto_simplices(job, threads)) return {};
   if (job.kind == Kind::ellipsoid && project_onto_ellipsoids(job, threads)) return {};
   return with_kernel(job.kind, job.shape.dim, [&](auto type) {
     return project_points<typename decltype(type)::type>(job, threads);

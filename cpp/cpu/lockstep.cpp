@@ -23,6 +23,7 @@ struct Hull {
   int dim, count;
   double origin[kMostDimensions];
   double centered[kMostVertices * kMostDimensions];
+  double half_squares[kMostVertices];  // of the centred vertices
   double radius;
 
   Hull(const double* data, Shape shape) : vertices(data), dim(shape.dim), count(shape.count) {
@@ -39,6 +40,9 @@ struct Hull {
       for (int k = 0; k < count; ++k) centered[k * dim + i] = data[k * dim + i] - origin[i];
     }
     radius = length(half, dim);
+    for (int k = 0; k < count; ++k) {
+      half_squares[k] = 0.5 * dot(centered + k * dim, centered + k * dim, dim);
+    }
   }
 };
 
@@ -88,12 +92,14 @@ class Lockstep {
     return sum;
   }
 
-  // The largest score, and in `row` the first vertex that has it.
+  // The largest score, and in `row` the first vertex that has it. Less their half squares,
+  // the scores pick the nearest vertex, which is a start that seldom has to be dropped.
+  template <bool Nearest = false>
   DR_FN Bundle scan(Bundle& row) const {
-    Bundle best = score(0);
+    Bundle best = Nearest ? score(0) - hull_.half_squares[0] : score(0);
     Bundle best_row(0.0);
     for (int k = 1; k < hull_.count; ++k) {
-      const Bundle next = score(k);
+      const Bundle next = Nearest ? score(k) - hull_.half_squares[k] : score(k);
       best_row = select(greater(next, best), k, best_row);
       best = larger(next, best);
     }
@@ -110,7 +116,7 @@ class Lockstep {
     size_ = 0.0;
     slots_ = 0;
     Bundle row;
-    scan(row);
+    scan<true>(row);
     admit(1.0, row);
     weights_[0] = 1.0;
     for (int i = 0; i < dim_; ++i) residual_[i] = select(usable, x_[i] - corral_[0][i], 0.0);

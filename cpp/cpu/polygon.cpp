@@ -150,14 +150,9 @@ bool project_onto_polygon(const ForwardJob& job, int threads) {
       edges_of(reinterpret_cast<const Point*>(vertices.data), job.shape.count);
   if (edges.empty()) return false;
   const double cost = 4 + 0.2 * static_cast<double>(edges.size());
-  const Failure failure = for_each_chunk(
-      Chunks::of(job.points, cost, 256, kBundle), threads, 0, [](Arena& /*arena*/) { return 0; },
-      [&](int /*state*/, Chunk chunk) {
-        return for_each_bundle(chunk.begin, chunk.end, [&](Index first, int count) {
-          return project_bundle(job, edges, first, count);
-        });
-      });
-  return !failure.outcome.failed();
+  return for_all_bundles(job.points, cost, threads, [&](Index first, int count) {
+    return project_bundle(job, edges, first, count);
+  });
 }
 
 }  // namespace drpinn

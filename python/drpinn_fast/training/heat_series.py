@@ -66,7 +66,7 @@ class HeatSeries:
             (t * (-self.diffusivity * f * f)).clamp(min=floor).exp() for f in self.frequencies
         ]
         flow = self._sum([wave * decay for wave, decay in zip(waves, decays, strict=True)])
-        if not with_remainder:
+        if not with_remainder or (self.fading * t > 40).all():  # faded below rounding
             return flow
         remainder = self.profile(x) - self._sum(waves)
         return flow + remainder * (-self.fading * t).clamp(min=floor).exp()
