@@ -64,8 +64,8 @@ def ellipse_study(setting: Setting) -> Study:
     return Study(
         "The rotating ellipse",
         f"Steering starts from seed 0, with at most {iterations} iterations a stage. The network "
-        f"has the published recipe; its figures are medians over seeds {', '.join(map(str, seeds))}, "
-        "where the paper has one seed.",
+        f"has the published recipe; its figures are medians over seeds "
+        f"{', '.join(map(str, seeds))}, where the paper has one seed.",
         [
             Table("ellipse-continuation", "Hard-admissible steering, stage by stage.", rows),
             Table(None, "The variant that rebuilds the control at every RK4 stage.", variant_rows),

@@ -85,8 +85,8 @@ def relay_study(setting: Setting) -> Study:
     return Study(
         "The relay",
         f"Trained by {recipe}, with seeds {', '.join(map(str, seeds))}. Figures are their "
-        "medians. The validation mean is a squared distance, and a violation is one over 1e-4, among "
-        "4,000 points.",
+        "medians. The validation mean is a squared distance, and a violation is one over 1e-4, "
+        "among 4,000 points.",
         tables,
         {
             "relay-extinction-ref": figures.reference_decay(),
