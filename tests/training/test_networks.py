@@ -70,3 +70,27 @@ def test_the_jacobian_of_levenberg_marquardt(name):
     plain = jet_by_autograd(trial, points, trial.blend.diffusivity).rate.T.flatten()
     expected = jacobian_by_autograd(plain, list(trial.network.parameters()))
     assert_close(jacobian_from_taps(rate, taps), expected)
+
+
+@pytest.mark.parametrize(
+    "rhs",
+    [
+        lambda t, x: x.sin() - (1 + x[:, :1] ** 2) * dr.Ellipsoid([0.2, 0.1]),
+        lambda t, x: dr.Product(3 + x[:, 1:], dr.Box([1], [2])),
+        lambda t, x: 2 + dr.Ball(x[:, :1] ** 2 / 9),
+    ],
+)
+def test_a_step_follows_the_gradient_of_the_squared_distance(rhs):
+    recipe = dr.Recipe(
+        dr.MLP(7, 2, torch.nn.init.xavier_normal_),
+        residual=dr.DistanceResidual(),
+        sampler=dr.Equispaced(9),
+        optimizer=lambda parameters: torch.optim.SGD(parameters, lr=0.0),
+        rescale=False,
+    )
+    run = Run(dr.DifferentialInclusion(rhs, [1, 2], 1), recipe, 0)
+    run.step(1)
+    trial, t = run.strategy.fit.trial, torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
+    jet, parameters = jet_by_autograd(trial, t, 0.0), list(trial.network.parameters())
+    expected = torch.autograd.grad(rhs(t, jet.value).squared_distance(jet.rate).mean(), parameters)
+    assert_close([parameter.grad for parameter in parameters], list(expected))

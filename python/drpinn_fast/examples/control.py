@@ -25,7 +25,8 @@ def raw_controls() -> Polytope:
 def linear_control() -> DifferentialInclusion:
     """x' ∈ A x + U from (1, 0), until t = 1.5."""
     controls = raw_controls().reduced()
-    return DifferentialInclusion(lambda t, x: x @ DRIFT.T.to(x) + controls, [1.0, 0.0], 1.5)
+    turn = {dtype: DRIFT.T.to(dtype) for dtype in (torch.float32, torch.float64)}
+    return DifferentialInclusion(lambda t, x: x @ turn[x.dtype] + controls, [1.0, 0.0], 1.5)
 
 
 def linear_control_recipe() -> Recipe:

@@ -217,6 +217,11 @@ class NativeSet(ConvexSet):
         kind, *parameters = self._native(x)
         return run(kind, True, x, *parameters)
 
+    def _graph_residual(self, z: Tensor, graph: Graph) -> Tensor:
+        kind, *parameters = self._native(z)
+        is_held = graph.squared_only and not modes.wants_gradient(parameters)
+        return z - run(kind, False, z.detach() if is_held else z, *parameters)
+
 
 class DerivedSet(ConvexSet):
     """A set that becomes a simpler one at each call, when its parameters have their values."""

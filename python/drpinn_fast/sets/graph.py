@@ -23,6 +23,9 @@ class Graph:
     # Brings each switching function, in the order met, to the units of the state.
     gauge: Callable[[Tensor], Tensor] = _unchanged
     margin: float = 0.0  # by which the sets beside the switching terms are shrunk, relatively
+    # Only the gradient of the residual's squared length is wanted. That is the same with the
+    # projection onto a fixed set held constant.
+    squared_only: bool = False
 
     def times(self, gain: Tensor) -> Graph:
         """The settings for a term that is then multiplied by `gain`."""

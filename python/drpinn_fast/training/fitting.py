@@ -11,11 +11,12 @@ from torch import Tensor, nn
 from drpinn_fast.problems import ParabolicInclusion, Problem
 from drpinn_fast.problems.calling import EvaluationError, finite_rows
 from drpinn_fast.sets import ConvexSet
+from drpinn_fast.sets.graph import Graph
 from drpinn_fast.training.ansatz import Penalty
 from drpinn_fast.training.levenberg import LevenbergMarquardt
 from drpinn_fast.training.networks import MLP, TanhNetwork, Tap, jacobian_from_taps
 from drpinn_fast.training.recipe import Recipe
-from drpinn_fast.training.residuals import Residual
+from drpinn_fast.training.residuals import DistanceResidual, Residual
 from drpinn_fast.training.samplers import Draw
 from drpinn_fast.training.scales import Scales
 from drpinn_fast.training.trial import Trial
@@ -70,8 +71,11 @@ class Fit:
         self._learned = [p for p in network.parameters() if p.requires_grad]
         self.rates = [group.get("lr") for group in self.optimizer.param_groups]
         self.speed = torch.tensor(scales.speed if recipe.rescale else [1.0], dtype=recipe.dtype)
+        self._slowness = 1 / (self.speed if len(self.speed) > 1 else self.speed.item())
         self.memory: dict[str, Tensor] = {}
         self._span = scales.length
+        is_plain = self.residual == DistanceResidual() and len(self.speed) == 1
+        self._squared_only = is_plain and not isinstance(self.optimizer, LevenbergMarquardt)
         self._given = self._points = torch.empty(0, dtype=torch.float64)
 
     @torch.no_grad()
@@ -113,7 +117,9 @@ class Fit:
             )
             for parameter, slope in zip(self._learned, slopes, strict=True):
                 parameter.grad = None if slope is None else slope.contiguous()
-            if not math.isfinite(torch.cat([s.flatten() for s in slopes if s is not None]).sum()):
+            # In our own network a bad derivative at any point shows in the last bias.
+            watched = slopes[-1:] if isinstance(self.trial.network, TanhNetwork) else slopes
+            if not math.isfinite(sum(slope.sum().item() for slope in watched if slope is not None)):
                 self._explain_bad_derivative(points)
             losses.append(sum(value.square().sum().item() for value in values))
             return losses[-1]
@@ -142,6 +148,8 @@ class Fit:
         ]
 
     def _training_residual(self, admissible: ConvexSet, rate: Tensor, scales: Scales) -> Tensor:
+        if self._squared_only and not admissible._switches:
+            return admissible._graph_residual(rate, Graph(scales.gamma, squared_only=True))
         # Over a span shorter than γ the graph residual could not tell the two sides of a switch.
         if self._span < 10 * scales.gamma:
             scales = replace(scales, gamma=self._span / 10)
@@ -153,7 +161,9 @@ class Fit:
         """The residuals, weighted so that their squares sum to the loss."""
         taps: list[Tap] = []
         residual = evaluate(self.trial, self._training_residual, points, taps)[2]
-        blocks = [(residual / (self.speed * math.sqrt(len(points))), taps)]
+        blocks = [(residual * (self._slowness / math.sqrt(len(points))), taps)]
+        if not conditions:
+            return blocks
         size = self.speed * (self.trial.scales.time if self.recipe.rescale else 1)
         for where, values, weight in conditions:
             taps = []

@@ -1,5 +1,6 @@
 """Where the residual is measured at each step."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -67,7 +68,12 @@ class Equispaced(_Counted):
     """The same times at each step, both ends included."""
 
     def __call__(self, draw: Draw) -> Tensor:
-        return draw.at(torch.linspace(0, 1, self.count, dtype=torch.float64)[:, None])
+        return draw.at(_equal_fractions(self.count))
+
+
+@functools.lru_cache(maxsize=8)
+def _equal_fractions(count: int) -> Tensor:
+    return torch.linspace(0, 1, count, dtype=torch.float64)[:, None]
 
 
 class Points:
