@@ -33,23 +33,20 @@ def refinement_rows(finest: int) -> list[dict[str, Any]]:
     rows = []
     for strength, published in REFINEMENT.items():
         base, base_frames = flow(strength)
-        late = round(0.9 * extinction(base) / DT)
-        for (nodes, dt), (time, norm_change, profile_change) in published.items():
+        late = base_frames[round(0.9 * extinction(base) / DT)]
+        for (nodes, dt), (time, time_change, norm_change, profile_change) in published.items():
             if nodes > finest:
                 continue
             (decay, frames), ratio = flow(strength, nodes, dt), round(DT / dt)
-            profile = _on_base_grid(frames[late * ratio]) - base_frames[late]
-            shift = (
-                round(time - published[NODES, DT][0], 6),
-                round(extinction(decay) - extinction(base), 6),
-            )
+            profile = _on_base_grid(frames[round(0.9 * extinction(decay) / dt)]) - late
+            shift = round(extinction(decay) - extinction(base), 6)
             rows.append(
                 {
                     "λ": strength,
                     "nodes": nodes,
                     "Δt": dt,
                     "t*": Pair(time, extinction(decay)),
-                    "change of t*": Pair(*shift),
+                    "change of t*": Pair(time_change, shift),
                     "of the norm": Pair(
                         norm_change, (decay.l2[::ratio] - base.l2).abs().max().item()
                     ),

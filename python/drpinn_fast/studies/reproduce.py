@@ -50,5 +50,5 @@ def circumstances() -> dict[str, str]:
     return {
         "Versions": f"Python {platform.python_version()}, {packages}",
         "Hardware": f"{next(models, platform.machine())}, {os.cpu_count()} cores, "
-        f"{backend.instruction_set}, {backend.threads()} threads, {platform.system()}",
+        f"{backend.instruction_set}, threads: {backend.threads()}, {platform.system()}",
     }
