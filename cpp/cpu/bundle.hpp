@@ -65,6 +65,17 @@ DR_FN Bundle poison(const Bundle* values, int width) {
 
 DR_FN bool any_nan(Bundle v) { return any(greater(select(greater(1.0, 0.0 * v), 0.0, 1.0), 0.0)); }
 
+// Asks for the next bundle's rows, which then arrive while this one is being worked on.
+template <class T>
+DR_FN void prefetch_next(const T* rows, int width) {
+  constexpr int kLine = 64 / sizeof(T);
+  constexpr int kSecondLevel = 2;
+  if (width < 4) return;  // the processor's own prefetcher keeps up with these
+  for (int at = 0; at < kBundle * width; at += kLine) {
+    __builtin_prefetch(rows + kBundle * width + at, 0, kSecondLevel);
+  }
+}
+
 // Turns `count` rows into one bundle a column. Missing lanes repeat the last row.
 template <class T>
 DR_FN void transpose_in(const T* __restrict rows, int width, int count, Bundle* columns) {
@@ -73,7 +84,7 @@ DR_FN void transpose_in(const T* __restrict rows, int width, int count, Bundle* 
     for (int lane = 0; lane < kBundle; ++lane) {
       for (int i = 0; i < width; ++i) out[i * kBundle + lane] = rows[lane * width + i];
     }
-    return;
+    return prefetch_next(rows, width);
   }
   for (int lane = 0; lane < kBundle; ++lane) {
     for (int i = 0; i < width; ++i) {
@@ -91,6 +102,7 @@ DR_FN void transpose_out(const Bundle* columns, int width, int count, T* __restr
         rows[lane * width + i] = static_cast<T>(in[i * kBundle + lane]);
     }
   };
+  prefetch_next(rows, width);
   if (count == kBundle) return write(kBundle);  // a constant count lets the compiler shuffle
   write(count);
 }

@@ -4,6 +4,7 @@
 // degenerate cases. A lane that meets one is marked lost, and that kernel answers for it.
 #include "cpu/across_points.hpp"
 #include "cpu/bundle.hpp"
+#include "cpu/lane_table.hpp"
 #include "cpu/parallel.hpp"
 #include "kernels/catalog.hpp"
 #include "kernels/worker.hpp"
@@ -19,14 +20,14 @@ constexpr double kThin = 1e-5;
 constexpr double kWidestRange = 1e50;
 
 struct Hull {
-  const double* vertices;
   int dim, count;
+  LaneTable vertices;
   double origin[kMostDimensions];
   double centered[kMostVertices * kMostDimensions];
   double half_squares[kMostVertices];  // of the centred vertices
   double radius;
 
-  Hull(const double* data, Shape shape) : vertices(data), dim(shape.dim), count(shape.count) {
+  Hull(const double* data, Shape shape) : dim(shape.dim), count(shape.count), vertices(count, dim) {
     double half[kMostDimensions];
     for (int i = 0; i < dim; ++i) {
       double low = data[i];
@@ -37,7 +38,10 @@ struct Hull {
       }
       origin[i] = 0.5 * low + 0.5 * high;
       half[i] = 0.5 * high - 0.5 * low;
-      for (int k = 0; k < count; ++k) centered[k * dim + i] = data[k * dim + i] - origin[i];
+      for (int k = 0; k < count; ++k) {
+        vertices.at(k, i) = data[k * dim + i];
+        centered[k * dim + i] = data[k * dim + i] - origin[i];
+      }
     }
     radius = length(half, dim);
     for (int k = 0; k < count; ++k) {
@@ -143,10 +147,7 @@ class Lockstep {
   // Slots past a lane's size hold stale vertices with weight zero.
   DR_FN void admit(Bundle adding, const Bundle& row) {
     Bundle vertex[kRoom];
-    for (int lane = 0; lane < kBundle; ++lane) {
-      const double* chosen = hull_.vertices + static_cast<int>(row[lane]) * dim_;
-      for (int i = 0; i < dim_; ++i) vertex[i][lane] = chosen[i];
-    }
+    hull_.vertices.pick(row, dim_, vertex);
     for (int j = 0; j < slots_; ++j) {
       const BundleMask vacant = greater(j + 0.5, size_);
       for (int i = 0; i < dim_; ++i) corral_[j][i] = select(vacant, vertex[i], corral_[j][i]);

@@ -5,6 +5,7 @@
 
 #include "cpu/across_points.hpp"
 #include "cpu/bundle.hpp"
+#include "cpu/lane_table.hpp"
 #include "cpu/parallel.hpp"
 
 namespace drpinn {
@@ -27,7 +28,6 @@ struct Edge {
   Point start, along;  // the edge is start + t along, 0 <= t <= 1
   Point normal;
   double offset;  // of the edge's line, from the polygon's first corner
-  double inverse_square;
   int from, to;
 };
 
@@ -73,12 +73,27 @@ std::vector<Edge> edges_of(const Point* points, int count) {
     const Point normal{along.y / span, -along.x / span};
     const Point place = points[from] - points[corners[0]];
     const double offset = normal.x * place.x + normal.y * place.y;
-    edges[k] = {points[from], along, normal, offset, 1 / (span * span), from, to};
+    edges[k] = {points[from], along, normal, offset, from, to};
   }
   for (std::size_t k = 0; k < size; ++k) {
     if (cross(edges[k].normal, edges[(k + 1) % size].normal) < kLeastSine) return {};
   }
   return edges;
+}
+
+constexpr int kSegmentWidth = 5;
+
+// For each edge: its start, its direction, and the inverse of its squared length.
+LaneTable segments_of(const std::vector<Edge>& edges) {
+  LaneTable table(static_cast<int>(edges.size()), kSegmentWidth);
+  int row = 0;
+  for (const Edge& edge : edges) {
+    const auto [x, y] = edge.along;
+    const double values[] = {edge.start.x, edge.start.y, x, y, 1 / (x * x + y * y)};
+    for (int i = 0; i < kSegmentWidth; ++i) table.at(row, i) = values[i];
+    ++row;
+  }
+  return table;
 }
 
 // Faces as kernels/polytope.hpp saves them. On the rim of a corner's normal cone the edge counts.
@@ -102,7 +117,8 @@ void save_faces(const ForwardJob& job, const Edge* edges, Index first, int count
 }
 
 // False if some finite point is so far away that the products overflow.
-bool project_bundle(const ForwardJob& job, const std::vector<Edge>& edges, Index first, int count) {
+bool project_bundle(const ForwardJob& job, const std::vector<Edge>& edges,
+                    const LaneTable& segments, Index first, int count) {
   Bundle x[2];
   load(job.x, first, 2, count, x);
   const Bundle bad = poison(x, 2);
@@ -118,17 +134,11 @@ bool project_bundle(const ForwardJob& job, const std::vector<Edge>& edges, Index
     height = larger(above, height);
   }
 
-  Bundle start[2];
-  Bundle along[2];
-  Bundle inverse_square;
-  for (int lane = 0; lane < kBundle; ++lane) {
-    const Edge& edge = edges[static_cast<int>(chosen[lane])];
-    start[0][lane] = edge.start.x;
-    start[1][lane] = edge.start.y;
-    along[0][lane] = edge.along.x;
-    along[1][lane] = edge.along.y;
-    inverse_square[lane] = edge.inverse_square;
-  }
+  Bundle segment[kSegmentWidth];
+  segments.pick(chosen, kSegmentWidth, segment);
+  const Bundle* start = segment;
+  const Bundle* along = segment + 2;
+  const Bundle& inverse_square = segment[4];
   const Bundle place =
       ((x[0] - start[0]) * along[0] + (x[1] - start[1]) * along[1]) * inverse_square;
   const Bundle t = smaller(larger(place, 0.0), 1.0);
@@ -149,9 +159,10 @@ bool project_onto_polygon(const ForwardJob& job, int threads) {
   const std::vector<Edge> edges =
       edges_of(reinterpret_cast<const Point*>(vertices.data), job.shape.count);
   if (edges.empty()) return false;
+  const LaneTable segments = segments_of(edges);
   const double cost = 4 + 0.2 * static_cast<double>(edges.size());
   return for_all_bundles(job.points, cost, threads, [&](Index first, int count) {
-    return project_bundle(job, edges, first, count);
+    return project_bundle(job, edges, segments, first, count);
   });
 }
 

@@ -131,7 +131,9 @@ def test_support_point_is_in_the_set_and_farthest(name):
 
 def test_support_point_of_a_polyhedron_agrees_with_linprog():
     A, b, directions = normal(30, 4), positive(30), normal(10, 4, seed=1)
-    expected = [linprog(-row, A, b, bounds=(None, None)).x for row in directions]
+    expected = [
+        linprog(-row, A.numpy(), b.numpy(), bounds=(None, None)).x for row in directions.numpy()
+    ]
     assert_close(dr.Polyhedron(A, b).support_point(directions), torch.tensor(np.array(expected)))
     with pytest.raises(ValueError, match="unbounded"):
         dr.Polyhedron(A[:2], b[:2]).support_point(directions)
