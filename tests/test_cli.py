@@ -49,3 +49,10 @@ def test_a_users_error_is_one_line(source, words, tmp_path, capsys):
     assert solve(tmp_path, source) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert words in line
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_a_file_in_utf_16_is_named_as_such(encoding, tmp_path, capsys):
+    (file := tmp_path / "problem.py").write_text("\ufeffproblem = 1\n", encoding=encoding)
+    assert main(["solve", str(file), "--out", str(tmp_path)]) == 2
+    assert "save it as UTF-8" in capsys.readouterr().err

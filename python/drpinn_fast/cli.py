@@ -1,6 +1,7 @@
 """The `drpinn` command."""
 
 import argparse
+import codecs
 import dataclasses
 import json
 import math
@@ -106,6 +107,8 @@ def _solve(arguments: argparse.Namespace) -> int:
     file, out = arguments.file, arguments.out
     if not file.is_file():
         raise ValueError(f"{file} is not a file")
+    if file.read_bytes().startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raise ValueError(f"{file} is in UTF-16, which Python does not read; save it as UTF-8")
     sys.path.insert(0, str(file.resolve().parent))  # as `python FILE` would
     try:
         names = runpy.run_path(str(file))

@@ -51,6 +51,17 @@ def test_polytope_is_optimal(dim, seed):
         assert_close(dr.Polytope(cloud).reduced().project(x), y, atol=1e-9, rtol=0)
 
 
+@pytest.mark.parametrize(("dim", "count"), list(itertools.product([2, 3, 5], [16, 17, 96, 97])))
+def test_polytope_reaches_each_of_many_vertices(dim, count):
+    turns = torch.arange(count).double() * 2 * torch.pi / count
+    cloud = torch.cat([turns.cos()[:, None], turns.sin()[:, None], normal(count, dim - 2)], 1)
+    cloud = cloud / cloud.norm(dim=-1, keepdim=True)
+    x = torch.cat([2 * cloud, around(cloud, 1)])
+    y = dr.Polytope(cloud).project(x)
+    assert_close(y[:count], cloud, atol=TOLERANCE, rtol=0)
+    assert_close(y, dr.Polytope(cloud.repeat(len(x), 1, 1)).project(x), atol=1e-11, rtol=0)
+
+
 @pytest.mark.parametrize(("dim", "seed"), list(itertools.product(DIMS, range(3))))
 def test_ellipsoid_is_optimal(dim, seed):
     plain, turn = positive(dim, seed=seed), orthogonal(dim, dim, seed=seed)

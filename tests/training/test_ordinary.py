@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -191,10 +192,13 @@ def test_a_solution_answers_in_the_callers_form():
         (lambda t, x: None, "must return a set or a tensor"),
         (lambda t, x: x[:, 0], "2 coordinates"),
         (lambda t, x: x @ torch.eye(2), "float32 against float64"),
+        (lambda t, x: x @ np.eye(2), "rhs passes its tensors to NumPy"),
+        (lambda t, x: np.sin(x), "rhs passes its tensors to NumPy"),
         (lambda t, x: dr.Ball(t - 0.5), "invalid set .*radius.* at t = "),
         (lambda t, x: -dr.NormalCone(dr.Ball(0.5), x), "x0 must lie in the set"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:__array_wrap__")
 def test_a_bad_right_hand_side(rhs, words):
     with pytest.raises((ValueError, TypeError), match=words):
         dr.solve(dr.DifferentialInclusion(rhs, [1, 0], 1))

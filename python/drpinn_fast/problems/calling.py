@@ -39,6 +39,12 @@ def call(function: Callable[..., Any], name: str, *arguments: Tensor) -> Any:
         return function(*arguments)
     except RuntimeError as error:
         text = str(error).lower()
+        if "numpy()" in text:
+            # Torch's own advice, to detach, would silently drop derivatives.
+            raise TypeError(
+                f"{name} passes its tensors to NumPy, which cannot be differentiated; use torch "
+                "functions, and turn arrays into tensors with torch.as_tensor"
+            ) from error
         if "double" not in text or "float" not in text:
             raise
         dtype = arguments[0].dtype
