@@ -14,7 +14,7 @@ from torch.testing import assert_close
 import drpinn_fast as dr
 from drpinn_fast.training import archive
 
-DATA = Path(__file__).parents[1] / "data"
+DATA = Path(__file__).parents[1] / "released" / "format-1"
 
 
 def sticking(gain=1.0, x0=1.0):
