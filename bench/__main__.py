@@ -3,7 +3,7 @@
 import argparse
 import importlib
 
-from drpinn_fast.studies.reproduce import circumstances
+from drpinn_fast.paper.reproduce import circumstances
 
 PARTS = ["projections", "overhead", "scaling", "relay", "epochs", "solves"]
 

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 import drpinn_fast as dr
 from bench.timing import check, duration, heading, race, row, verdict
-from drpinn_fast.examples.control import DRIFT, raw_controls
-from drpinn_fast.examples.heat_relay import bump
-from drpinn_fast.studies.scalability import SlsqpPolytope
-from drpinn_fast.training.fitting import evaluate
-from drpinn_fast.training.loop import Run
+from drpinn_fast.paper.control import DRIFT, raw_controls
+from drpinn_fast.paper.heat_relay import bump
+from drpinn_fast.paper.scalability import SlsqpPolytope
+from drpinn_fast.training.fit import evaluate
+from drpinn_fast.training.solve import Run
 
 _WIDTHS, _BATCH = [3, *[128] * 5, 1], 2000
 

@@ -14,7 +14,7 @@ from cvxpylayers.torch import CvxpyLayer
 from qpth.qp import QPFunction
 from torch import Tensor
 
-from drpinn_fast.studies.scalability import SlsqpPolytope
+from drpinn_fast.paper.scalability import SlsqpPolytope
 
 
 class Peer(NamedTuple):

@@ -1,6 +1,22 @@
 """The solver's public names. The package imports them from here when one is first used."""
 
 from drpinn_fast import examples as examples
+from drpinn_fast.campaigns.sweep import SweepRun as SweepRun
+from drpinn_fast.campaigns.sweep import sweep as sweep
+from drpinn_fast.checks.norms import branch_cloud as branch_cloud
+from drpinn_fast.checks.norms import decay_curves as decay_curves
+from drpinn_fast.checks.report import Report as Report
+from drpinn_fast.models.ansatz import Endpoints as Endpoints
+from drpinn_fast.models.ansatz import HeatLift as HeatLift
+from drpinn_fast.models.ansatz import InitialValue as InitialValue
+from drpinn_fast.models.ansatz import Penalty as Penalty
+from drpinn_fast.models.networks import MLP as MLP
+from drpinn_fast.optimizers.levenberg import LevenbergMarquardt as LevenbergMarquardt
+from drpinn_fast.optimizers.schedules import LinearDecay as LinearDecay
+from drpinn_fast.optimizers.schedules import Staircase as Staircase
+from drpinn_fast.optimizers.soap import SOAP as SOAP
+from drpinn_fast.paper.relay_validation import validate_relay as validate_relay
+from drpinn_fast.paper.scalability import scalability as scalability
 from drpinn_fast.problems import DifferentialInclusion as DifferentialInclusion
 from drpinn_fast.problems import ParabolicInclusion as ParabolicInclusion
 from drpinn_fast.reference.reachable import ReachableTube as ReachableTube
@@ -10,19 +26,7 @@ from drpinn_fast.reference.steering import Steering as Steering
 from drpinn_fast.reference.steering import SteeringCost as SteeringCost
 from drpinn_fast.reference.steering import steer as steer
 from drpinn_fast.reference.stepping import time_step as time_step
-from drpinn_fast.studies.campaigns import SweepRun as SweepRun
-from drpinn_fast.studies.campaigns import sweep as sweep
-from drpinn_fast.studies.scalability import scalability as scalability
-from drpinn_fast.training.ansatz import Endpoints as Endpoints
-from drpinn_fast.training.ansatz import HeatLift as HeatLift
-from drpinn_fast.training.ansatz import InitialValue as InitialValue
-from drpinn_fast.training.ansatz import Penalty as Penalty
-from drpinn_fast.training.levenberg import LevenbergMarquardt as LevenbergMarquardt
-from drpinn_fast.training.loop import solve as solve
-from drpinn_fast.training.networks import MLP as MLP
 from drpinn_fast.training.recipe import Recipe as Recipe
-from drpinn_fast.training.relay_validation import validate_relay as validate_relay
-from drpinn_fast.training.report import Report as Report
 from drpinn_fast.training.residuals import DistanceResidual as DistanceResidual
 from drpinn_fast.training.residuals import GraphResidual as GraphResidual
 from drpinn_fast.training.samplers import Equispaced as Equispaced
@@ -31,10 +35,6 @@ from drpinn_fast.training.samplers import Points as Points
 from drpinn_fast.training.samplers import ResidualBased as ResidualBased
 from drpinn_fast.training.samplers import Stratified as Stratified
 from drpinn_fast.training.samplers import Uniform as Uniform
-from drpinn_fast.training.schedules import LinearDecay as LinearDecay
-from drpinn_fast.training.schedules import Staircase as Staircase
-from drpinn_fast.training.soap import SOAP as SOAP
 from drpinn_fast.training.solution import Solution as Solution
 from drpinn_fast.training.solution import load as load
-from drpinn_fast.training.validation import branch_cloud as branch_cloud
-from drpinn_fast.training.validation import decay_curves as decay_curves
+from drpinn_fast.training.solve import solve as solve

@@ -134,8 +134,8 @@ def _solve(arguments: argparse.Namespace) -> int:
 
 def _reproduce(arguments: argparse.Namespace) -> int:
     """Write the paper's tables and figures, and a page that compares them with ours."""
-    from drpinn_fast.studies.reproduce import reproduce
-    from drpinn_fast.studies.setting import Setting
+    from drpinn_fast.paper.reproduce import reproduce
+    from drpinn_fast.paper.setting import Setting
 
     published = arguments.recipe == "published"
     setting = Setting(

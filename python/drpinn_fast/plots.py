@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
-from drpinn_fast.problems import DifferentialInclusion
-from drpinn_fast.training.solution import Solution
-from drpinn_fast.training.validation import (
+from drpinn_fast.checks.norms import (
     decay_curves,
     frames_of,
     interior_grid,
     parabolic_problem,
 )
+from drpinn_fast.problems import DifferentialInclusion
+from drpinn_fast.training.solution import Solution
 
 _SNAPSHOTS = (0.0, 0.15, 0.4, 1.0)  # as fractions of the horizon
 

@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import drpinn_fast as dr
-from drpinn_fast.examples.control import DRIFT, raw_controls
+from drpinn_fast.paper.control import DRIFT, raw_controls
 from zoo import normal
 
 DOUBLE_INTEGRATOR = [[0, 1], [0, 0]], [[0.0], [1.0]] @ dr.Box(-1, 1), [0, 0]

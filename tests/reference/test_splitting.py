@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import drpinn_fast as dr
 from drpinn_fast.ops import backend
-from drpinn_fast.studies.relay_reference import flow, refinement_rows
+from drpinn_fast.paper.relay_reference import flow, refinement_rows
 from zoo import normal
 
 

@@ -4,7 +4,7 @@ import scipy.integrate
 import torch
 
 import drpinn_fast as dr
-from drpinn_fast.examples.ellipse import controls, drift
+from drpinn_fast.paper.ellipse import controls, drift
 from drpinn_fast.reference.runge_kutta import RungeKutta
 from drpinn_fast.reference.steering import Objective
 from zoo import normal

@@ -12,7 +12,7 @@ import torch
 from torch.testing import assert_close
 
 import drpinn_fast as dr
-from drpinn_fast.training import archive
+from drpinn_fast.storage import archive
 
 DATA = Path(__file__).parents[1] / "released" / "format-1"
 
@@ -67,7 +67,7 @@ def test_interrupting_resuming_and_saving(name, tmp_path):
 
 SCRIPT = """
 import os, sys, drpinn_fast as dr
-from drpinn_fast.training import checkpoints
+from drpinn_fast.storage import checkpoints
 checkpoints.SECONDS_BETWEEN_SAVES = 0
 steps = []
 def reaction(t, x, u):

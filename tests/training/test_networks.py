@@ -5,9 +5,9 @@ import torch
 from torch.testing import assert_close
 
 import drpinn_fast as dr
-from drpinn_fast.training.levenberg import jacobian_by_autograd
-from drpinn_fast.training.loop import Run, _sample
-from drpinn_fast.training.networks import jacobian_from_taps, jet_by_autograd
+from drpinn_fast.models.networks import jacobian_from_taps, jet_by_autograd
+from drpinn_fast.optimizers.levenberg import jacobian_by_autograd
+from drpinn_fast.training.solve import Run, _sample
 
 
 def on_box(sides):

@@ -8,8 +8,8 @@ import torch
 from torch.testing import assert_close
 
 import drpinn_fast as dr
+from drpinn_fast.checks.norms import Decay
 from drpinn_fast.training.samplers import Draw
-from drpinn_fast.training.validation import Decay
 
 SQUARE = dr.Box([0, 0], [1, 1])
 

@@ -1,1 +1,1 @@
-"""Networks, ansatzes, samplers, optimizers, the training loop, and the checks on its result."""
+"""From a problem and a recipe to a trained solution."""

@@ -8,15 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from drpinn_fast.models.ansatz import Ansatz, Endpoints, HeatLift, InitialValue
+from drpinn_fast.models.networks import MLP
+from drpinn_fast.optimizers.levenberg import LevenbergMarquardt
+from drpinn_fast.optimizers.schedules import LinearDecay
+from drpinn_fast.optimizers.soap import SOAP
 from drpinn_fast.problems import DifferentialInclusion, Problem
 from drpinn_fast.problems.calling import positive_number, whole_number
-from drpinn_fast.training.ansatz import Ansatz, Endpoints, HeatLift, InitialValue
-from drpinn_fast.training.levenberg import LevenbergMarquardt
-from drpinn_fast.training.networks import MLP
 from drpinn_fast.training.residuals import DistanceResidual, GraphResidual, Residual
 from drpinn_fast.training.samplers import Draw, Stratified
-from drpinn_fast.training.schedules import LinearDecay
-from drpinn_fast.training.soap import SOAP
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from torch import Tensor
 
 from drpinn_fast.problems.calling import positive_number
 from drpinn_fast.problems.gauge import gauged
+from drpinn_fast.problems.scales import Scales
 from drpinn_fast.sets import ConvexSet
 from drpinn_fast.sets.graph import nudged_mean
-from drpinn_fast.training.scales import Scales
 
 
 @dataclass(frozen=True, kw_only=True)

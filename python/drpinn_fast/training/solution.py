@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from drpinn_fast.checks.report import Report
+from drpinn_fast.models.trial import Pieces
 from drpinn_fast.problems import DifferentialInclusion, ParabolicInclusion, Problem
 from drpinn_fast.sets.values import Values, as_points
-from drpinn_fast.training import saving
+from drpinn_fast.storage import solutions as saving
 from drpinn_fast.training.recipe import Recipe
-from drpinn_fast.training.report import Report
-from drpinn_fast.training.trial import Pieces
 
 # Points may lie this far outside, relatively, as rounding and finite differences put them.
 _SLACK = 1e-3

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.problems.calling import EvaluationError
-from drpinn_fast.training.fitting import Fit
+from drpinn_fast.training.fit import Fit
 
 _PLAUSIBLE = 3e-2  # a relative residual under this may be mere extrapolation error
 _TRAINED, _AHEAD = 1024, 512  # times surveyed

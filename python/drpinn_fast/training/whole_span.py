@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from drpinn_fast.models.trial import Trial
 from drpinn_fast.problems import Problem
-from drpinn_fast.training.fitting import Fit
+from drpinn_fast.problems.scales import Scales
+from drpinn_fast.training.fit import Fit
 from drpinn_fast.training.recipe import Recipe
 from drpinn_fast.training.samplers import Draw, Stratified
-from drpinn_fast.training.scales import Scales
-from drpinn_fast.training.trial import Trial
 
 
 @dataclass

@@ -1,0 +1,138 @@
+"""`sweep`: every combination of problems, recipes and seeds, stored as it arrives."""
+
+import contextlib
+import functools
+import hashlib
+import itertools
+import json
+import os
+import re
+import tempfile
+import uuid
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+from tqdm.auto import tqdm
+
+from drpinn_fast.campaigns.workers import on_cluster, on_processes
+from drpinn_fast.problems import Problem
+from drpinn_fast.problems.calling import whole_number
+from drpinn_fast.storage.archive import write_atomically
+from drpinn_fast.storage.checkpoints import describe_recipe
+from drpinn_fast.storage.solutions import encode_solution
+from drpinn_fast.training.recipe import Recipe
+from drpinn_fast.training.solution import Solution, load
+from drpinn_fast.training.solve import solve
+
+
+@dataclass
+class SweepRun:
+    """`problem` and `recipe` are keys or positions. It has a `solution`, or else an `error`."""
+
+    problem: Any
+    recipe: Any
+    seed: int
+    solution: Solution | None = None
+    error: str | None = None
+
+
+def sweep(
+    problems: Problem | Iterable[Problem] | Mapping[Any, Problem],
+    recipes: Recipe | Iterable[Recipe | None] | Mapping[Any, Recipe | None] | None = None,
+    seeds: Iterable[int] = (0,),
+    *,
+    out: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> list[SweepRun]:
+    """Solves each problem with each recipe and seed, and returns the runs in that order.
+
+    Solutions are stored in the folder `out`, and a rerun solves only those missing from it. The
+    runs share `workers` local processes, or go to `client`: a Dask client or a scheduler's address.
+    """
+    named_problems, named_recipes = _named(problems, "problems"), _named(recipes, "recipes")
+    for problem in named_problems.values():
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problems must hold inclusions, got {problem!r}")
+    for recipe in named_recipes.values():
+        if not isinstance(recipe, Recipe | None):
+            raise TypeError(f"recipes must hold dr.Recipe or None, got {recipe!r}")
+    if not isinstance(seeds, Iterable):
+        raise TypeError(f"seeds must be a list or a range of integers, got {seeds!r}")
+    seeds = [whole_number(seed, "a seed", 0) for seed in seeds]
+    if workers is not None:
+        whole_number(workers, "workers", 1)
+    runs = [SweepRun(*keys) for keys in itertools.product(named_problems, named_recipes, seeds)]
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
+        folder.mkdir(parents=True, exist_ok=True)
+        jobs = [_Job(r, named_problems[r.problem], named_recipes[r.recipe], folder) for r in runs]
+        missing = [job for job in jobs if not job.recall() and job.pack()]
+        if missing:
+            tasks = [job.task for job in missing]
+            answers = on_processes(tasks, workers) if client is None else on_cluster(tasks, client)
+            stack.callback(getattr(answers, "close"))  # noqa: B009
+            hidden = None if progress is None else not progress
+            for index, answer in tqdm(answers, total=len(tasks), unit="run", disable=hidden):
+                missing[index].store(answer)
+    if failed := [run for run in runs if run.error is not None]:
+        warnings.warn(f"{len(failed)} of {len(runs)} runs failed, first {failed[0]}", stacklevel=2)
+    return runs
+
+
+def _named(given: Any, name: str) -> dict[Any, Any]:
+    if isinstance(given, Mapping):
+        if len({str(key) for key in given}) < len(given):
+            raise ValueError(f"the keys of {name} must differ as text, since they name files")
+        return dict(given)
+    return dict(enumerate(given if isinstance(given, Iterable) else [given]))
+
+
+def _solved(problem: Problem, recipe: Recipe | None, seed: int) -> bytes:
+    solution = solve(problem, recipe, seed=seed, progress=False)
+    return encode_solution(problem, solution._pieces, solution.report, solution.history)
+
+
+class _Job:
+    def __init__(
+        self, run: SweepRun, problem: Problem, recipe: Recipe | None, folder: Path
+    ) -> None:
+        self.run, self.problem, self.recipe = run, problem, recipe
+        names = [str(run.problem), str(run.recipe), str(run.seed)]
+        settings = {k: v for k, v in describe_recipe(recipe or Recipe()).items() if v is not None}
+        digest = hashlib.sha256(json.dumps([names, settings], sort_keys=True).encode()).hexdigest()
+        readable = "-".join(re.sub(r"[^A-Za-z0-9.=]+", "_", name)[:40] for name in names)
+        self.path = folder / f"{readable.lstrip('.')}-{digest[:12]}.safetensors"
+
+    def recall(self) -> bool:
+        if not self.path.exists():
+            return False
+        try:
+            self.run.solution = load(self.path, self.problem, self.recipe)
+        except ValueError as error:
+            kept = self.path.rename(self.path.with_suffix(f".{uuid.uuid4().hex[:8]}.old"))
+            warnings.warn(f"{error}; it is kept as {kept.name} and solved again", stacklevel=2)
+        return self.run.solution is not None
+
+    def pack(self) -> bool:
+        try:
+            task = functools.partial(_solved, self.problem, self.recipe, self.run.seed)
+            self.task: bytes = cloudpickle.dumps(task)
+        except Exception as error:
+            self.run.error = f"it cannot be sent to a worker: {error}"
+        return self.run.error is None
+
+    def store(self, answer: bytes | str) -> None:
+        if isinstance(answer, str):
+            self.run.error = answer
+            return
+        write_atomically(self.path, answer)
+        try:
+            self.run.solution = load(self.path, self.problem, self.recipe)
+        except ValueError as error:  # as when the problem's functions are random
+            self.run.error = str(error)

@@ -1,0 +1,1 @@
+"""The report on a trained solution, and the measurements behind it."""

@@ -1,0 +1,1 @@
+"""Networks, their derivatives, and the trial functions that are built from them."""

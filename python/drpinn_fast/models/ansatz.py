@@ -1,0 +1,152 @@
+"""Trial functions offset + gain * network, which meet the side conditions whatever the weights."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.models.fields import Constant, GrowingBubble, Line
+from drpinn_fast.models.heat_series import HeatSeries
+from drpinn_fast.models.networks import Jet, jet_by_autograd
+from drpinn_fast.problems import DifferentialInclusion, ParabolicInclusion, Problem
+from drpinn_fast.problems.calling import positive_number
+from drpinn_fast.problems.scales import Scales
+
+Field = Callable[[Tensor], Tensor]  # of points (t, x)
+
+
+@dataclass(frozen=True)
+class Blend:
+    offset: Field
+    gain: Field
+    diffusivity: float = 0.0
+    # A part of the offset that solves the heat equation, so that only its value is needed.
+    flow: HeatSeries | None = None
+
+    def full_offset(self, points: Tensor) -> Tensor:
+        offset = self.offset(points)
+        return offset if self.flow is None else offset + self.flow(points[:, :1], points[:, 1:])
+
+    @torch.no_grad()
+    def jets(self, points: Tensor) -> tuple[Jet, Jet]:
+        offset, gain = (
+            getattr(f, "jet", functools.partial(jet_by_autograd, f))(points, self.diffusivity)
+            for f in (self.offset, self.gain)
+        )
+        if self.flow is not None:
+            offset = offset._replace(
+                value=offset.value + self.flow(points[:, :1], points[:, 1:], False)
+            )
+        return offset, gain
+
+
+class Ansatz:
+    """Subclass it and give `blend` to make your own."""
+
+    def blend(self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype) -> Blend:
+        """With `rescale`, the gain is such that the network's outputs are of order one."""
+        raise NotImplementedError
+
+
+def _speed(scales: Scales, rescale: bool, dtype: torch.dtype) -> Tensor:
+    return torch.tensor(scales.speed if rescale else [1.0], dtype=dtype)
+
+
+def _initial_excess(problem: ParabolicInclusion) -> Callable[[Tensor], Tensor]:
+    return lambda x: (
+        problem.initial_values(x) - problem.boundary_values(torch.zeros_like(x[:, :1]), x)
+    )
+
+
+def _boundary(problem: ParabolicInclusion) -> Field:
+    if isinstance(problem.boundary, int | float):
+        return Constant(problem.boundary)
+    return lambda points: problem.boundary_values(points[:, :1], points[:, 1:])
+
+
+def _parabolic_gain(problem: ParabolicInclusion, scales: Scales, rescale: bool) -> Field:
+    region = problem.region
+    if not rescale:
+        return GrowingBubble(region, 1.0, None)
+    return GrowingBubble(
+        region, scales.speed[0] / region.bubble(region.center[None]).item(), scales.time
+    )
+
+
+@dataclass(frozen=True)
+class InitialValue(Ansatz):
+    """x0 + t N(t), or u0(x) + t b(x) N(t, x) with b zero on the boundary: the paper's ansatz."""
+
+    def blend(self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype) -> Blend:
+        if isinstance(problem, ParabolicInclusion):
+            boundary, excess = _boundary(problem), _initial_excess(problem)
+            gain = _parabolic_gain(problem, scales, rescale)
+            return Blend(lambda p: boundary(p) + excess(p[:, 1:]), gain, problem.diffusivity)
+        if problem.target is not None:
+            raise ValueError("InitialValue would ignore the target; use Endpoints or Penalty")
+        initial, speed = torch.tensor(scales.initial, dtype=dtype), _speed(scales, rescale, dtype)
+        return Blend(Line(initial, 0 * initial, scales.start), Line(0 * speed, speed, scales.start))
+
+
+@dataclass(frozen=True)
+class Endpoints(Ansatz):
+    """The straight line from x0 to the target, plus t (T - t) N(t)."""
+
+    def blend(self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype) -> Blend:
+        if not isinstance(problem, DifferentialInclusion) or problem.target is None:
+            raise ValueError("Endpoints needs a DifferentialInclusion with a target")
+        x0, target, horizon = problem.x0.to(dtype), problem.target.to(dtype), problem.horizon
+        size = _speed(scales, rescale, dtype) / (horizon if rescale else 1)
+        return Blend(lambda t: x0.lerp(target, t / horizon), lambda t: t * (horizon - t) * size)
+
+
+@dataclass(frozen=True)
+class HeatLift(Ansatz):
+    """The heat flow of u0 plus t b(x) N(t, x), which leaves the network only the reaction's effect.
+
+    On a box the flow is a sine series. Elsewhere u0 decays at the rate of its Rayleigh quotient.
+    """
+
+    def blend(self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype) -> Blend:
+        if not isinstance(problem, ParabolicInclusion):
+            raise ValueError("HeatLift needs a ParabolicInclusion")
+        boundary, excess = _boundary(problem), _initial_excess(problem)
+        gain, diffusivity = _parabolic_gain(problem, scales, rescale), problem.diffusivity
+        if problem.region.is_box:
+            flow = HeatSeries(excess, problem.region, diffusivity, dtype)
+            return Blend(boundary, gain, diffusivity, flow)
+        x = problem.region.sample(8192, torch.Generator().manual_seed(0)).to(dtype)
+        with torch.no_grad():
+            jet = jet_by_autograd(
+                lambda p: excess(p[:, 1:]), torch.cat([0 * x[:, :1], x], 1), diffusivity
+            )
+        decay = (jet.gradient.square().sum() / jet.value.square().sum()).nan_to_num(0).item()
+        return Blend(
+            lambda p: boundary(p) + (-decay * p[:, :1]).exp() * excess(p[:, 1:]), gain, diffusivity
+        )
+
+
+@dataclass(frozen=True)
+class Penalty(Ansatz):
+    """The bare network, with the side conditions as weighted terms of the loss.
+
+    `initial` weighs x0, the target and u0; `boundary` weighs a PDE's boundary values.
+    """
+
+    initial: float = 100.0
+    boundary: float = 100.0
+
+    def __post_init__(self) -> None:
+        positive_number(self.initial, "initial")
+        positive_number(self.boundary, "boundary")
+
+    def blend(self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype) -> Blend:
+        size = _speed(scales, rescale, dtype) * (scales.time if rescale else 1)
+        origin = torch.tensor(scales.initial if rescale and scales.initial else [0.0], dtype=dtype)
+        return Blend(
+            lambda points: origin.expand(len(points), problem.dim),
+            lambda points: size.expand(len(points), -1),
+            getattr(problem, "diffusivity", 0.0),
+        )

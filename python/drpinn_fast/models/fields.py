@@ -1,0 +1,75 @@
+"""Parts of the ansatzes whose derivatives are known, which spares autograd each step."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.models.networks import Jet, jet_by_autograd
+from drpinn_fast.problems.domains import Domain
+
+
+@dataclass(frozen=True)
+class Constant:
+    value: float
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return points.new_full((len(points), 1), self.value)
+
+    def jet(self, points: Tensor, diffusivity: float) -> Jet:
+        zeros = points.new_zeros(points.shape[1], len(points), 1)
+        return Jet(self(points), zeros[1:], zeros[0])
+
+
+@dataclass(frozen=True)
+class Line:
+    """value + (t - start) slope, for an ODE."""
+
+    value: Tensor
+    slope: Tensor
+    start: float
+
+    def __call__(self, t: Tensor) -> Tensor:
+        return self.value + (t - self.start) * self.slope
+
+    def jet(self, t: Tensor, diffusivity: float) -> Jet:
+        value = self(t)
+        return Jet(value, value.new_empty(0, *value.shape), self.slope.expand_as(value))
+
+
+@dataclass(frozen=True)
+class GrowingBubble:
+    """size t b(x), with b zero on the boundary.
+
+    A source builds up in proportion to t only until diffusion balances it, so given that `time`
+    the growth levels off.
+    """
+
+    region: Domain
+    size: float
+    time: float | None
+
+    def _growth(self, t: Tensor) -> Tensor:
+        if self.time is None:
+            return self.size * t
+        return -self.size * self.time * (t / -self.time).expm1()
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return self._growth(points[:, :1]) * self.region.bubble(points[:, 1:])
+
+    def jet(self, points: Tensor, diffusivity: float) -> Jet:
+        if not self.region.is_box:
+            return jet_by_autograd(self, points, diffusivity)
+        x = points[:, 1:].T.contiguous()[..., None]
+        below = x - self.region.lower.to(x)[:, None, None]
+        above = self.region.upper.to(x)[:, None, None] - x
+        factors, others = below * above, torch.ones_like(x)
+        for shift in range(1, len(x)):
+            others *= factors.roll(shift, 0)
+        bubble, growth = factors[0] * others[0], self._growth(points[:, :1])
+        slope = self.size - growth / (self.time or math.inf)
+        gradient = math.sqrt(diffusivity) * growth * (above - below) * others
+        return Jet(
+            growth * bubble, gradient, slope * bubble + 2 * diffusivity * growth * others.sum(0)
+        )

@@ -1,0 +1,1 @@
+"""Optimizers and schedules. Nothing here knows of inclusions."""

@@ -1,0 +1,1 @@
+"""The paper's three experiments: their problems, recipes, diagnostics, tables and figures."""

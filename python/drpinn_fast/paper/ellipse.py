@@ -1,0 +1,52 @@
+"""Steering with controls in an ellipse that turns and breathes."""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.models.ansatz import Endpoints
+from drpinn_fast.models.networks import MLP
+from drpinn_fast.optimizers.schedules import Staircase
+from drpinn_fast.problems import DifferentialInclusion
+from drpinn_fast.sets import Ellipse
+from drpinn_fast.sets.values import Values
+from drpinn_fast.training.recipe import Recipe
+from drpinn_fast.training.residuals import DistanceResidual
+from drpinn_fast.training.samplers import Uniform
+
+HORIZON = 3.0
+
+
+def drift(t: Tensor, x: Tensor) -> Tensor:
+    phase = 2 * math.pi / HORIZON * t
+    return torch.cat(
+        [x[:, :1].sin() + 0.15 * phase.cos(), 0.5 * x[:, 1:].cos() - 0.2 * phase.sin()], 1
+    )
+
+
+def controls(t: Tensor) -> Ellipse:
+    angle = math.pi / HORIZON * t
+    return Ellipse(0.3 + 0.4 * angle.sin().abs(), 0.15 + 0.25 * angle.cos().abs(), angle)
+
+
+def rotating_ellipse(target: Values = (1.8, 0.1)) -> DifferentialInclusion:
+    """x' ∈ g(t, x) + E(t), from the origin to `target` at t = 3."""
+    return DifferentialInclusion(
+        lambda t, x: drift(t, x) + controls(t), [0.0, 0.0], HORIZON, target
+    )
+
+
+def rotating_ellipse_recipe() -> Recipe:
+    return Recipe(
+        network=MLP(64, 3, torch.nn.init.xavier_uniform_),
+        ansatz=Endpoints(),
+        residual=DistanceResidual(),
+        sampler=Uniform(512),
+        optimizer=functools.partial(torch.optim.Adam, lr=2e-3, fused=True),
+        steps=7000,
+        schedule=Staircase(hold=4000, factor=0.9, every=500),
+        rescale=False,
+        goal=0.0,
+    )

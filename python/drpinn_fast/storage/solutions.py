@@ -1,0 +1,83 @@
+"""The contents of a saved solution; docs/files.md describes them."""
+
+import os
+from dataclasses import asdict
+from typing import Any
+
+import torch
+
+from drpinn_fast.checks.report import Report
+from drpinn_fast.models.ansatz import Endpoints, HeatLift, InitialValue, Penalty
+from drpinn_fast.models.networks import TanhNetwork
+from drpinn_fast.models.trial import Pieces, Trial
+from drpinn_fast.problems import Problem
+from drpinn_fast.problems.scales import Scales
+from drpinn_fast.storage import archive
+from drpinn_fast.storage.fingerprint import check_fingerprint, fingerprint
+from drpinn_fast.training.fit import new_network
+from drpinn_fast.training.recipe import Recipe
+
+_ANSATZES: dict[str, Any] = {c.__name__: c for c in (InitialValue, Endpoints, HeatLift, Penalty)}
+_DTYPES = {"float32": torch.float32, "float64": torch.float64}
+
+
+def encode_solution(
+    problem: Problem, pieces: Pieces, report: Report, history: list[float]
+) -> bytes:
+    first = pieces.trials[0]
+    is_ours = type(first.ansatz) in _ANSATZES.values()
+    data = {
+        "problem": fingerprint(problem, pieces.trials[-1].scales.speed, pieces.dtype),
+        "dtype": str(pieces.dtype).removeprefix("torch."),
+        "ansatz": [type(first.ansatz).__name__, vars(first.ansatz)] if is_ours else None,
+        "rescale": first.rescale,
+        "layers": first.network.sizes if type(first.network) is TanhNetwork else None,
+        "windows": [
+            {"scales": asdict(trial.scales), "weights": dict(trial.network.state_dict())}
+            for trial in pieces.trials
+        ],
+        "report": asdict(report),
+        "history": torch.tensor(history, dtype=torch.float64),
+    }
+    return archive.encode("solution", data)
+
+
+def save_solution(
+    path: str | os.PathLike[str],
+    problem: Problem,
+    pieces: Pieces,
+    report: Report,
+    history: list[float],
+) -> None:
+    archive.write_atomically(path, encode_solution(problem, pieces, report, history))
+
+
+def load_solution(
+    path: str | os.PathLike[str], problem: Problem, recipe: Recipe
+) -> tuple[Pieces, Report, list[float]]:
+    data = archive.read(path, "solution")
+    check_fingerprint(data["problem"], problem, path)
+    for saved, part in (("layers", "network"), ("ansatz", "ansatz")):
+        if data[saved] is None and getattr(recipe, part) is None:
+            raise ValueError(
+                f"{path} was trained with your own {part}, and holds no code; pass it again, as "
+                f"dr.load(path, problem, dr.Recipe({part}=...))"
+            )
+    name, settings = data["ansatz"] or (None, {})
+    ansatz: Any = _ANSATZES[name](**settings) if name else recipe.ansatz
+    dtype, trials = _DTYPES[data["dtype"]], []
+    for window in data["windows"]:
+        with torch.random.fork_rng([]):
+            network = (
+                TanhNetwork(data["layers"])
+                if data["layers"]
+                else new_network(recipe.network, problem, torch.Generator())
+            )
+        try:
+            network.to(dtype).load_state_dict(window["weights"])
+        except RuntimeError as error:
+            raise ValueError(f"{path} was saved with another network: {error}") from None
+        trials.append(
+            Trial(problem, ansatz, network, Scales(**window["scales"]), data["rescale"], dtype)
+        )
+    return Pieces(trials), Report(**data["report"]), data["history"].tolist()

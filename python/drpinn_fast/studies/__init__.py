@@ -1,1 +1,0 @@
-"""Campaigns of many runs, and the tables and figures of the paper."""
