@@ -57,7 +57,7 @@ DR_FN bool any(BundleMask mask) {
 #undef DR_EACH_REGISTER
 
 // Zero in the lanes where all values are finite, NaN in the others.
-DR_FN Bundle poison(const Bundle* values, int width) {
+DR_FN Bundle nan_unless_finite(const Bundle* values, int width) {
   Bundle sum(0.0);
   for (int i = 0; i < width; ++i) sum += 0.0 * values[i];
   return sum;
@@ -154,7 +154,7 @@ bool for_all_bundles(Index points, double point_cost, int threads, Run run) {
 // Writes a bundle's projections `y` in the form that the job asks for, with NaN for bad points.
 DR_FN void store_answers(const ForwardJob& job, Index first, int dim, int count, const Bundle* x,
                          Bundle* y) {
-  const Bundle bad = poison(x, dim);
+  const Bundle bad = nan_unless_finite(x, dim);
   Bundle squared(0.0);
   for (int i = 0; i < dim; ++i) {
     y[i] = (job.distance ? x[i] - y[i] : y[i]) + bad;

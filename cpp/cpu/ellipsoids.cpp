@@ -33,7 +33,7 @@ class EllipsoidBundle {
     }
     store_answers(job, first, dim_, count, x_, y_);
     if (job.save) {
-      mu = select(greater(1.0, poison(x_, dim_)), mu, 0.0);
+      mu = select(greater(1.0, nan_unless_finite(x_, dim_)), mu, 0.0);
       transpose_out(&mu, 1, count, job.dual + first);
     }
     return true;
@@ -58,7 +58,7 @@ class EllipsoidBundle {
     }
     if (is_new(2)) {
       load(parameters[2], first, dim_, count, center_);
-      bad += poison(center_, dim_);
+      bad += nan_unless_finite(center_, dim_);
     }
     bound_ = true;
     return !any_nan(bad);

@@ -121,7 +121,7 @@ bool project_bundle(const ForwardJob& job, const std::vector<Edge>& edges,
                     const LaneTable& segments, Index first, int count) {
   Bundle x[2];
   load(job.x, first, 2, count, x);
-  const Bundle bad = poison(x, 2);
+  const Bundle bad = nan_unless_finite(x, 2);
   if (any(greater(magnitude(x[0]) + magnitude(x[1]) + bad, kWidestRange))) return false;
   const Bundle dx = x[0] - edges[0].start.x + bad;
   const Bundle dy = x[1] - edges[0].start.y;

@@ -18,7 +18,7 @@ bool project_bundle(const ForwardJob& job, Index first, int count) {
   Bundle x[kMostDimensions];
   Bundle y[kMostDimensions];
   load(job.x, first, dim, count, x);
-  const BundleMask answered = greater(1.0, poison(x, dim));
+  const BundleMask answered = greater(1.0, nan_unless_finite(x, dim));
   Bundle top = x[0];
   for (int i = 1; i < dim; ++i) top = larger(top, x[i]);
   for (int i = 0; i < dim; ++i) y[i] = select(answered, x[i] - top, 0.0);

@@ -58,7 +58,7 @@ library.impl("polytope_weights", polytope_weights, "CompositeImplicitAutograd")
 library.impl("polytope_weights", polytope_weights, "FuncTorchBatchedDecomposition")
 
 
-def run(kind: Kind, distance: bool, x: Tensor, *parameters: Tensor | None) -> Tensor:
+def run(kind: Kind, x: Tensor, *parameters: Tensor | None, distance: bool = False) -> Tensor:
     """The projection of x, or its squared distance. The dispatcher would double a small call."""
     tensors = (x, *parameters)
     if not modes.is_plain(tensors):

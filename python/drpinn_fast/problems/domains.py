@@ -6,7 +6,7 @@ from scipy.spatial import ConvexHull, QhullError
 from torch import Tensor
 
 from drpinn_fast.sets import Ball, Box, ConvexSet, Ellipse, Ellipsoid
-from drpinn_fast.sets.algebra import Shifted
+from drpinn_fast.sets.interface import frame_of, unshifted, vertices_of
 from drpinn_fast.sets.polytopes import Hull
 
 _FLAT = "domain must have an interior, but it is flat"
@@ -117,9 +117,7 @@ def _product(factors: Tensor) -> Tensor:
 
 
 def as_domain(shape: ConvexSet) -> Domain:
-    core = shape
-    while isinstance(core, Shifted):
-        core = core.inner
+    core = unshifted(shape)
     if not isinstance(core, Box | Ball | Ellipsoid | Ellipse | Hull):
         raise TypeError(f"domain must be a Box, Ball, Ellipsoid or Polytope, got {shape!r}")
     dim = 1 if shape.dim is None and isinstance(core, Box) else shape.dim
@@ -138,7 +136,8 @@ def as_domain(shape: ConvexSet) -> Domain:
         raise ValueError(_FLAT)
     if isinstance(core, Box) or dim == 1:
         return _Boxed(lower, upper)
-    if isinstance(core, Hull):
-        vertices = core._vertices(lower).detach()
-        return _Faceted(lower, upper, vertices + (lower - vertices.amin(0)))
-    return _Rounded(lower, upper, core._frame(lower).detach())
+    if (vertices := vertices_of(shape, lower)) is not None:
+        return _Faceted(lower, upper, (vertices + (lower - vertices.amin(0))).detach())
+    frame = frame_of(shape, lower)
+    assert frame is not None
+    return _Rounded(lower, upper, frame.detach())

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.problems.calling import call
-from drpinn_fast.sets import Ball, ConvexSet, Ellipse, Ellipsoid
-from drpinn_fast.sets.algebra import Shifted
+from drpinn_fast.sets import ConvexSet
+from drpinn_fast.sets.interface import frame_of
 
 Controls = Callable[[Tensor], ConvexSet]
 
@@ -17,16 +17,13 @@ class Frames:
 
     @torch.no_grad()
     def __init__(self, controls: Controls, t: Tensor, dim: int) -> None:
-        shape = core = call(controls, "controls", t)
-        while isinstance(core, Shifted):
-            core = core.inner
-        if not isinstance(core, Ball | Ellipse | Ellipsoid):
+        shape, ones = call(controls, "controls", t), t.new_ones(len(t), dim)
+        if (frame := frame_of(shape, ones)) is None:
             raise TypeError(
                 f"controls must return a Ball, an Ellipse or an Ellipsoid, got {shape!r}"
             )
-        ones = t.new_ones(len(t), dim)
         self.center = (shape.support_point(ones) + shape.support_point(-ones)) / 2
-        self.frame = core._frame(ones).expand(len(t), dim, dim)
+        self.frame = frame.expand(len(t), dim, dim)
         self.inverse, singular = torch.linalg.inv_ex(self.frame)
         if singular.any():
             raise ValueError(f"controls is flat at t = {t[singular > 0][0].item():.6g}")

@@ -1,5 +1,6 @@
 """Convex sets, their algebra, and the switching terms."""
 
+from drpinn_fast.sets import operators as operators
 from drpinn_fast.sets.base import ConvexSet
 from drpinn_fast.sets.boxes import Box, Singleton
 from drpinn_fast.sets.ellipsoids import Ball, Ellipse, Ellipsoid

@@ -81,7 +81,7 @@ class Negated(_Wrapper):
 
 
 class Scaled(_Wrapper):
-    def __init__(self, factor: Values, inner: ConvexSet, divide: bool = False) -> None:
+    def __init__(self, factor: ConvexSet | Values, inner: ConvexSet, divide: bool = False) -> None:
         super().__init__(inner)
         if isinstance(factor, ConvexSet):
             raise TypeError("sets do not multiply; dr.Product(A, B) is their Cartesian product")
@@ -181,16 +181,3 @@ class Image(_Wrapper, DerivedSet):
 def row_of(matrix: Tensor) -> Tensor:
     """A vector with the dimension, dtype and device of what the matrix acts on."""
     return matrix[..., 0, :]
-
-
-def negate(inner: ConvexSet) -> ConvexSet:
-    return inner.inner if isinstance(inner, Negated) else Negated(inner)
-
-
-def add(first: ConvexSet, second: ConvexSet | Values) -> ConvexSet:
-    if not isinstance(second, ConvexSet):
-        return Shifted(second, first)
-    return sums.minkowski_sum(first, second)
-
-
-from drpinn_fast.sets import sums  # noqa: E402 (it builds on the classes above)

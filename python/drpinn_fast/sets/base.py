@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -12,11 +12,9 @@ from torch import Tensor
 from drpinn_fast.ops import modes
 from drpinn_fast.ops.projections import run
 from drpinn_fast.sets import opaque
+from drpinn_fast.sets.generators import Generators
+from drpinn_fast.sets.graph import Graph
 from drpinn_fast.sets.values import Values, as_points
-
-if TYPE_CHECKING:
-    from drpinn_fast.sets.generators import Generators
-    from drpinn_fast.sets.graph import Graph
 
 
 class ConvexSet:
@@ -32,6 +30,8 @@ class ConvexSet:
     _boxlike = False  # has `_generators`
     _maps = False  # has `_image`
     _switches = False  # holds an exact Sign, Heaviside or NormalCone
+
+    _operators: ClassVar[Any]  # given by operators.py, since what they build are subclasses
 
     __array_ufunc__ = None  # so that `array + set` comes to `__radd__`
 
@@ -145,33 +145,33 @@ class ConvexSet:
         raise NotImplementedError
 
     def __add__(self, other: ConvexSet | Values) -> ConvexSet:
-        return algebra.add(self, other)
+        return self._operators.add(self, other)
 
     def __radd__(self, other: Values) -> ConvexSet:
-        return algebra.add(self, other)
+        return self._operators.add(self, other)
 
     def __sub__(self, other: ConvexSet | Values) -> ConvexSet:
         if isinstance(other, ConvexSet):
-            return algebra.add(self, -other)
-        return -algebra.add(-self, other)
+            return self._operators.add(self, -other)
+        return -self._operators.add(-self, other)
 
     def __rsub__(self, other: Values) -> ConvexSet:
-        return algebra.add(-self, other)
+        return self._operators.add(-self, other)
 
     def __neg__(self) -> ConvexSet:
-        return algebra.negate(self)
+        return self._operators.negate(self)
 
-    def __mul__(self, factor: Values) -> ConvexSet:
-        return algebra.Scaled(factor, self)
+    def __mul__(self, factor: ConvexSet | Values) -> ConvexSet:
+        return self._operators.multiply(self, factor)
 
     def __rmul__(self, factor: Values) -> ConvexSet:
-        return algebra.Scaled(factor, self)
+        return self._operators.multiply(self, factor)
 
     def __truediv__(self, divisor: Values) -> ConvexSet:
-        return algebra.Scaled(divisor, self, divide=True)
+        return self._operators.divide(self, divisor)
 
     def __rmatmul__(self, matrix: Values) -> ConvexSet:
-        return algebra.Image(matrix, self)
+        return self._operators.map(matrix, self)
 
     @classmethod
     def __torch_function__(
@@ -211,16 +211,16 @@ class NativeSet(ConvexSet):
 
     def _project(self, x: Tensor) -> Tensor:
         kind, *parameters = self._native(x)
-        return run(kind, False, x, *parameters)
+        return run(kind, x, *parameters)
 
     def _squared_distance(self, x: Tensor) -> Tensor:
         kind, *parameters = self._native(x)
-        return run(kind, True, x, *parameters)
+        return run(kind, x, *parameters, distance=True)
 
     def _graph_residual(self, z: Tensor, graph: Graph) -> Tensor:
         kind, *parameters = self._native(z)
         is_held = graph.squared_only and not modes.wants_gradient(parameters)
-        return z - run(kind, False, z.detach() if is_held else z, *parameters)
+        return z - run(kind, z.detach() if is_held else z, *parameters)
 
 
 class DerivedSet(ConvexSet):
@@ -237,7 +237,3 @@ class DerivedSet(ConvexSet):
 
     def _support_point(self, direction: Tensor) -> Tensor:
         return self._resolved(direction)._support_point(direction)
-
-
-# The operators build subclasses of ConvexSet, so their module loads last.
-from drpinn_fast.sets import algebra  # noqa: E402

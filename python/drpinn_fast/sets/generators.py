@@ -56,4 +56,4 @@ class Generators(NamedTuple):
         columns = self.matrix.mT
         tilt = (columns * unit(columns)).sum(-1) * self.push
         z = z - self.offset
-        return z - run(kinds.ZONOTOPE, False, z, self.matrix, self.lower, self.upper, tilt)
+        return z - run(kinds.ZONOTOPE, z, self.matrix, self.lower, self.upper, tilt)

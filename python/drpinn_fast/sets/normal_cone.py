@@ -120,7 +120,8 @@ def _cone_at(C: ConvexSet, x: Tensor, slack: Tensor) -> ConvexSet:
         normal = apply(inverse.mT, on_sphere)
         depth = (1 - on_sphere.square().sum(-1, keepdim=True)) / 2
         touches = depth <= slack * normal.norm(dim=-1, keepdim=True)
-        return Zonotope(*_rays(normal[..., None, :], touches)[1:4])
+        ray = _rays(normal[..., None, :], touches)
+        return Zonotope(ray.matrix, ray.lower, ray.upper)
     raise TypeError(
         f"there is no exact projection onto the normal cone of a {type(C).__name__}; "
         "dr.solve needs none, since it uses the graph residual"

@@ -1,0 +1,43 @@
+"""All that the solver needs of a set beyond its public methods. It uses no other private member."""
+
+from torch import Tensor
+
+from drpinn_fast.sets.algebra import Shifted
+from drpinn_fast.sets.base import ConvexSet
+from drpinn_fast.sets.ellipsoids import Ball, Ellipse, Ellipsoid
+from drpinn_fast.sets.graph import Graph
+from drpinn_fast.sets.polytopes import Hull
+
+
+def switches(C: ConvexSet) -> bool:
+    """Whether it holds an exact Sign, Heaviside or NormalCone."""
+    return C._switches
+
+
+def graph_residual(C: ConvexSet, z: Tensor, graph: Graph) -> Tensor:
+    """A continuous vector that vanishes exactly where z is in C; see graph.py."""
+    return C._graph_residual(z, graph)
+
+
+def distance_residual(C: ConvexSet, z: Tensor) -> Tensor:
+    """z less its projection onto C."""
+    # Without a switch the two are one, and the graph's also differentiates a user's opaque set.
+    return z - C._project(z) if C._switches else C._graph_residual(z, Graph(1.0))
+
+
+def unshifted(C: ConvexSet) -> ConvexSet:
+    while isinstance(C, Shifted):
+        C = C.inner
+    return C
+
+
+def frame_of(C: ConvexSet, like: Tensor) -> Tensor | None:
+    """The matrix that maps the unit ball onto C, up to a shift; None if C is not round."""
+    core = unshifted(C)
+    return core._frame(like) if isinstance(core, Ball | Ellipse | Ellipsoid) else None
+
+
+def vertices_of(C: ConvexSet, like: Tensor) -> Tensor | None:
+    """Points whose hull is C, up to a shift; None if they cannot be listed."""
+    core = unshifted(C)
+    return core._vertices(like) if isinstance(core, Hull) else None

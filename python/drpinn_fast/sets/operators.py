@@ -1,0 +1,28 @@
+"""What a set's operators build. The results are sets, so `ConvexSet` is handed them from here."""
+
+from drpinn_fast.sets.algebra import Image, Negated, Scaled, Shifted
+from drpinn_fast.sets.base import ConvexSet
+from drpinn_fast.sets.sums import minkowski_sum
+from drpinn_fast.sets.values import Values
+
+
+class Operators:
+    def add(self, first: ConvexSet, second: ConvexSet | Values) -> ConvexSet:
+        if isinstance(second, ConvexSet):
+            return minkowski_sum(first, second)
+        return Shifted(second, first)
+
+    def negate(self, inner: ConvexSet) -> ConvexSet:
+        return inner.inner if isinstance(inner, Negated) else Negated(inner)
+
+    def multiply(self, inner: ConvexSet, factor: ConvexSet | Values) -> ConvexSet:
+        return Scaled(factor, inner)
+
+    def divide(self, inner: ConvexSet, divisor: Values) -> ConvexSet:
+        return Scaled(divisor, inner, divide=True)
+
+    def map(self, matrix: Values, inner: ConvexSet) -> ConvexSet:
+        return Image(matrix, inner)
+
+
+ConvexSet._operators = Operators()
