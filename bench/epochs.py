@@ -12,7 +12,6 @@ from bench.timing import check, duration, heading, race, row, verdict
 from drpinn_fast.paper.control import DRIFT, raw_controls
 from drpinn_fast.paper.heat_relay import bump
 from drpinn_fast.paper.scalability import SlsqpPolytope
-from drpinn_fast.training.fit import evaluate
 from drpinn_fast.training.solve import Run
 
 _WIDTHS, _BATCH = [3, *[128] * 5, 1], 2000
@@ -67,7 +66,7 @@ def _products() -> Callable[[], None]:
 def _relay() -> None:
     run, points = Run(dr.examples.relay(), dr.examples.relay_recipe(), 0), _batch()
     trial = run.strategy.fit.trial
-    loss = evaluate(trial, run.recipe.residual, points)[2].square().mean()
+    loss = trial.evaluate(run.recipe.residual, points).residual.square().mean()
     check(torch.isclose(loss, plain_loss(trial.network, points), rtol=1e-4), "the relay's loss")
     contenders = {0: functools.partial(run.step, 40_000), 1: plain_epoch(), 2: _products()}
     ours, plain, floor = race(contenders, 12, 0.3).values()

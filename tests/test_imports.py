@@ -1,30 +1,55 @@
-"""Imports point one way only, so that each layer can be understood and loaded without the next."""
+"""Imports point one way only, so that each module can be understood without the next."""
 
 import ast
+import graphlib
+import re
 from pathlib import Path
 
 import drpinn_fast as dr
 
-LAYERS = ["ops", "sets", "problems", "reference", "training", "examples", "studies", "plots", "cli"]
+ORDER = "ops sets problems reference models optimizers checks storage training campaigns paper"
+LAYERS = [*ORDER.split(), "examples", "plots", "cli"]
+ROOT = Path(dr.__file__).parent
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in ROOT.rglob("*.py")
+}
 
 
-def imported_at_load(node):
-    for child in ast.iter_child_nodes(node):
-        if isinstance(child, ast.ImportFrom):
-            yield from (f"{child.module}.{alias.name}" for alias in child.names)
-        elif isinstance(child, ast.Import):
-            yield from (alias.name for alias in child.names)
-        elif not (isinstance(child, ast.FunctionDef) and child.name == "plot"):  # Solution.plot
-            yield from imported_at_load(child)
+def imports_of(module):
+    """Every import of our own, also within functions and under TYPE_CHECKING."""
+    for node in ast.walk(ast.parse(SOURCES[module].read_text())):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("drpinn_fast."):
+            source = node.module.removeprefix("drpinn_fast.")
+            names = [f"{source}.{alias.name}" for alias in node.names]
+            yield from (name if name in SOURCES or "_native" in name else source for name in names)
+
+
+def layer(module):
+    return module.split(".")[0]
 
 
 def test_no_layer_imports_a_later_one():
-    root, edges = Path(dr.__file__).parent, set()
-    for path in root.rglob("*.py"):
-        layer = path.relative_to(root).parts[0].removesuffix(".py")
-        for name in imported_at_load(ast.parse(path.read_text())):
-            assert "_native" not in name or layer == "ops"
-            if layer in LAYERS and name.startswith("drpinn_fast."):
-                edges.add((layer, name.split(".")[1]))
-    assert ("sets", "ops") in edges
-    assert not [(a, b) for a, b in edges if LAYERS.index(a) < LAYERS.index(b)]
+    edges = {(layer(a), b) for a in SOURCES if layer(a) in LAYERS for b in imports_of(a)}
+    assert ("sets", "ops.faults") in edges
+    assert not [(a, b) for a, b in edges if LAYERS.index(a) < LAYERS.index(layer(b))]
+    assert not [(a, b) for a, b in edges if "_native" in b and a != "ops"]
+    assert not [b for a, b in edges if a == "optimizers" and layer(b) != a]
+
+
+def test_there_is_no_circle():
+    order = graphlib.TopologicalSorter({name: set(imports_of(name)) for name in SOURCES})
+    assert set(SOURCES) <= set(order.static_order())
+
+
+def test_the_seams_hold():
+    for name, path in SOURCES.items():
+        text = path.read_text()
+        if layer(name) != "problems":
+            assert not re.search(r"isinstance\(.*(Differential|Parabolic)Inclusion", text), name
+        if layer(name) != "sets":
+            assert not re.search(r"\._(switches|graph_residual|project|frame|vertices)\b", text), (
+                name
+            )
+        if layer(name) != "optimizers":
+            assert not re.search(r"isinstance\(.*LevenbergMarquardt", text), name

@@ -3,7 +3,6 @@
 from drpinn_fast import examples as examples
 from drpinn_fast.campaigns.sweep import SweepRun as SweepRun
 from drpinn_fast.campaigns.sweep import sweep as sweep
-from drpinn_fast.checks.norms import branch_cloud as branch_cloud
 from drpinn_fast.checks.norms import decay_curves as decay_curves
 from drpinn_fast.checks.report import Report as Report
 from drpinn_fast.models.ansatz import Endpoints as Endpoints
@@ -15,6 +14,7 @@ from drpinn_fast.optimizers.levenberg import LevenbergMarquardt as LevenbergMarq
 from drpinn_fast.optimizers.schedules import LinearDecay as LinearDecay
 from drpinn_fast.optimizers.schedules import Staircase as Staircase
 from drpinn_fast.optimizers.soap import SOAP as SOAP
+from drpinn_fast.paper.branches import branch_cloud as branch_cloud
 from drpinn_fast.paper.relay_validation import validate_relay as validate_relay
 from drpinn_fast.paper.scalability import scalability as scalability
 from drpinn_fast.problems import DifferentialInclusion as DifferentialInclusion

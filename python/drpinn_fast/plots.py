@@ -2,25 +2,26 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from matplotlib.figure import Figure
 
-from drpinn_fast.checks.norms import (
-    decay_curves,
-    frames_of,
-    interior_grid,
-    parabolic_problem,
-)
-from drpinn_fast.problems import DifferentialInclusion
-from drpinn_fast.training.solution import Solution
+from drpinn_fast.checks.norms import Solved, decay_curves, domain_of, frames_of, interior_grid
+from drpinn_fast.checks.report import Report
 
 _SNAPSHOTS = (0.0, 0.15, 0.4, 1.0)  # as fractions of the horizon
 
 
+class Solution(Solved, Protocol):
+    report: Report
+    history: list[float]
+
+    def velocity(self, t: Any, x: Any = None) -> Any: ...
+
+
 def plot_solution(solution: Solution, path: str | os.PathLike[str] | None = None) -> Figure:
-    is_ordinary = isinstance(solution.problem, DifferentialInclusion)
+    is_ordinary = solution.problem.region is None
     settings: dict[str, Any] = {"figsize": (11, 3.4 if is_ordinary else 6), "layout": "constrained"}
     if path is None:
         from matplotlib import pyplot  # so that pyplot.show() and notebooks display it
@@ -67,9 +68,9 @@ def _draw_parabolic(figure: Figure, solution: Solution) -> Any:
 
 
 def _draw_snapshots(figure: Any, solution: Solution) -> None:
-    problem = parabolic_problem(solution)
+    problem = solution.problem
     times = problem.horizon * torch.tensor(_SNAPSHOTS, dtype=torch.float64)
-    grid, note = interior_grid(problem, 301 if problem.inputs == 2 else 81)[0], ""
+    grid, note = interior_grid(domain_of(solution), 301 if problem.inputs == 2 else 81)[0], ""
     if problem.inputs == 4:
         grid = grid[:, :, 40]
         note = f", $x_3$ = {grid[0, 0, 2]:.3g}"

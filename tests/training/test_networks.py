@@ -5,9 +5,9 @@ import torch
 from torch.testing import assert_close
 
 import drpinn_fast as dr
-from drpinn_fast.models.networks import jacobian_from_taps, jet_by_autograd
+from drpinn_fast.models.networks import jet_by_autograd, recorded_jacobian
 from drpinn_fast.optimizers.levenberg import jacobian_by_autograd
-from drpinn_fast.training.solve import Run, _sample
+from drpinn_fast.training.solve import Run
 
 
 def on_box(sides):
@@ -37,7 +37,7 @@ PROBLEMS = {
 def trial_of(name, mixed=False, **settings):
     network = dr.MLP(7, 3, torch.nn.init.xavier_normal_, mixed)
     run = Run(PROBLEMS[name], dr.Recipe(network, windows=False, **settings), 0)
-    return run.strategy.fit.trial, _sample(PROBLEMS[name], 23, run.recipe.dtype)
+    return run.strategy.fit.trial, PROBLEMS[name].spread_points(23).to(run.recipe.dtype)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -53,7 +53,7 @@ def trial_of(name, mixed=False, **settings):
 def test_rates_and_their_gradients(name, settings, tolerance):
     trial, points = trial_of(name, **settings)
     state, rate = trial.state_and_rate(points)
-    jet = jet_by_autograd(trial, points, trial.blend.diffusivity)
+    jet = jet_by_autograd(trial, points, trial.problem.diffusivity)
     assert_close((state, rate), (jet.value, jet.rate), atol=tolerance, rtol=tolerance)
     gradients = [
         torch.autograd.grad((u * z).square().mean(), list(trial.network.parameters()))
@@ -64,12 +64,12 @@ def test_rates_and_their_gradients(name, settings, tolerance):
 
 @pytest.mark.parametrize("name", ["ordinary", "rectangle"])
 def test_the_jacobian_of_levenberg_marquardt(name):
-    (trial, points), taps = trial_of(name), []
-    rate = trial.state_and_rate(points, taps)[1]
+    (trial, points), recordings = trial_of(name), []
+    rate = trial.state_and_rate(points, recordings)[1]
     trial.state_and_rate(points + 0.01)  # a later pass must not take this one's memory
-    plain = jet_by_autograd(trial, points, trial.blend.diffusivity).rate.T.flatten()
+    plain = jet_by_autograd(trial, points, trial.problem.diffusivity).rate.T.flatten()
     expected = jacobian_by_autograd(plain, list(trial.network.parameters()))
-    assert_close(jacobian_from_taps(rate, taps), expected)
+    assert_close(recorded_jacobian(rate, recordings), expected)
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,22 @@
-"""Measurements of a parabolic solution: its decay, and the branches that it selects."""
+"""The norms of a parabolic solution over time."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from drpinn_fast.problems import ParabolicInclusion
+from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import whole_number
-from drpinn_fast.training.samplers import Draw, Uniform
-from drpinn_fast.training.solution import Solution
+from drpinn_fast.problems.domains import Domain
+
+
+class Solved(Protocol):
+    """A state that is called with t and x, whichever solver found it."""
+
+    problem: Problem
+
+    def __call__(self, t: Any, x: Any = None) -> Any: ...
 
 
 class Decay(NamedTuple):
@@ -37,38 +44,25 @@ class Decay(NamedTuple):
         return round(self.times[flags][0].item(), 12) if flags.any() else None
 
 
-class BranchCloud(NamedTuple):
-    """At uniform points (t, x): u, u_t - diffusivity Δu, and its distance from the reaction."""
-
-    points: Tensor
-    u: Tensor
-    rate: Tensor
-    squared_distance: Tensor
-
-    def violations(self, threshold: float = 1e-4) -> int:
-        """How many squared distances exceed `threshold`."""
-        return int((self.squared_distance > threshold).sum())
-
-
-def parabolic_problem(solution: Solution) -> ParabolicInclusion:
-    if not isinstance(getattr(solution, "problem", None), ParabolicInclusion):
+def domain_of(solution: Solved) -> Domain:
+    region = getattr(getattr(solution, "problem", None), "region", None)
+    if region is None:
         raise TypeError(f"solution must be that of a ParabolicInclusion, got {solution!r}")
-    assert isinstance(solution.problem, ParabolicInclusion)
-    return solution.problem
+    return region
 
 
-def interior_grid(problem: ParabolicInclusion, nodes: int) -> tuple[Tensor, float]:
+def interior_grid(region: Domain, nodes: int) -> tuple[Tensor, float]:
     """The interior nodes of the domain's bounding box, (nodes, ..., n), and a cell's volume."""
-    lower, sides = problem.region.lower, problem.region.upper - problem.region.lower
+    lower, sides = region.lower, region.upper - region.lower
     fractions = torch.arange(1, whole_number(nodes, "nodes", 1) + 1).double() / (nodes + 1)
     unit = torch.stack(torch.meshgrid([fractions] * len(sides), indexing="ij"), -1)
     return lower + sides * unit, (sides / (nodes + 1)).prod().item()
 
 
 @torch.no_grad()
-def frames_of(solution: Solution, times: Tensor, grid: Tensor, outside: float = 0.0) -> Tensor:
+def frames_of(solution: Solved, times: Tensor, grid: Tensor, outside: float = 0.0) -> Tensor:
     """u at each time on a grid of places (..., n), and `outside` where it leaves the domain."""
-    inside = parabolic_problem(solution).region.contains(grid)
+    inside = domain_of(solution).contains(grid)
     frames = grid.new_full((len(times), *inside.shape), outside)
     for frame, t in zip(frames, times.tolist(), strict=True):
         # Chunks keep the network's layers in the cache.
@@ -76,20 +70,9 @@ def frames_of(solution: Solution, times: Tensor, grid: Tensor, outside: float = 
     return frames
 
 
-def decay_curves(solution: Solution, times: int = 121, nodes: int | None = None) -> Decay:
+def decay_curves(solution: Solved, times: int = 121, nodes: int | None = None) -> Decay:
     """The norms at equispaced times, on a grid of `nodes` along each axis."""
-    problem = parabolic_problem(solution)
-    grid, cell = interior_grid(problem, nodes or (21 if problem.inputs == 4 else 101))
+    region, problem = domain_of(solution), solution.problem
+    grid, cell = interior_grid(region, nodes or (21 if problem.inputs == 4 else 101))
     instants = torch.linspace(0, problem.horizon, whole_number(times, "times", 2), dtype=grid.dtype)
     return Decay.of(instants, frames_of(solution, instants, grid), cell)
-
-
-@torch.no_grad()
-def branch_cloud(solution: Solution, count: int = 4000, seed: int = 0) -> BranchCloud:
-    """Which admissible rates the network takes. The distance is the paper's, however it trained."""
-    problem, pieces = parabolic_problem(solution), solution._pieces
-    draw = Draw(problem, 0.0, problem.horizon, torch.Generator().manual_seed(seed))
-    points = Uniform(count)(draw).to(pieces.dtype)
-    u, rate = pieces.state_and_rate(points)
-    squared = problem.admissible(points, u).squared_distance(rate)
-    return BranchCloud(points, u[:, 0], rate[:, 0], squared)

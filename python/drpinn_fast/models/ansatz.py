@@ -10,18 +10,24 @@ from torch import Tensor
 from drpinn_fast.models.fields import Constant, GrowingBubble, Line
 from drpinn_fast.models.heat_series import HeatSeries
 from drpinn_fast.models.networks import Jet, jet_by_autograd
-from drpinn_fast.problems import DifferentialInclusion, ParabolicInclusion, Problem
+from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import positive_number
+from drpinn_fast.problems.conditions import SideCondition
+from drpinn_fast.problems.domains import Domain
 from drpinn_fast.problems.scales import Scales
 
 Field = Callable[[Tensor], Tensor]  # of points (t, x)
 
 
 @dataclass(frozen=True)
-class Blend:
+class TrialForm:
+    """The trial function offset + gain * network.
+
+    `offset` and `gain` are smooth torch functions from points (t, x), (N, 1 + n), to (N, d).
+    """
+
     offset: Field
     gain: Field
-    diffusivity: float = 0.0
     # A part of the offset that solves the heat equation, so that only its value is needed.
     flow: HeatSeries | None = None
 
@@ -30,14 +36,14 @@ class Blend:
         return offset if self.flow is None else offset + self.flow(points[:, :1], points[:, 1:])
 
     @torch.no_grad()
-    def jets(self, points: Tensor) -> tuple[Jet, Jet]:
+    def jets(self, points: Tensor, diffusivity: float) -> tuple[Jet, Jet]:
         offset, gain = (
-            getattr(f, "jet", functools.partial(jet_by_autograd, f))(points, self.diffusivity)
+            getattr(f, "jet", functools.partial(jet_by_autograd, f))(points, diffusivity)
             for f in (self.offset, self.gain)
         )
         if self.flow is not None:
             offset = offset._replace(
-                value=offset.value + self.flow(points[:, :1], points[:, 1:], False)
+                value=offset.value + self.flow(points[:, :1], points[:, 1:], with_remainder=False)
             )
         return offset, gain
 
@@ -45,29 +51,34 @@ class Blend:
 class Ansatz:
     """Subclass it and give `blend` to make your own."""
 
-    def blend(self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype) -> Blend:
+    def blend(
+        self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype
+    ) -> TrialForm:
         """With `rescale`, the gain is such that the network's outputs are of order one."""
         raise NotImplementedError
+
+    def penalty(self, condition: SideCondition) -> float:
+        """The weight in the loss of a side condition; 0 for one that the form meets by itself."""
+        return 0.0
 
 
 def _speed(scales: Scales, rescale: bool, dtype: torch.dtype) -> Tensor:
     return torch.tensor(scales.speed if rescale else [1.0], dtype=dtype)
 
 
-def _initial_excess(problem: ParabolicInclusion) -> Callable[[Tensor], Tensor]:
+def _initial_excess(problem: Problem) -> Callable[[Tensor], Tensor]:
     return lambda x: (
         problem.initial_values(x) - problem.boundary_values(torch.zeros_like(x[:, :1]), x)
     )
 
 
-def _boundary(problem: ParabolicInclusion) -> Field:
+def _boundary(problem: Problem) -> Field:
     if isinstance(problem.boundary, int | float):
         return Constant(problem.boundary)
     return lambda points: problem.boundary_values(points[:, :1], points[:, 1:])
 
 
-def _parabolic_gain(problem: ParabolicInclusion, scales: Scales, rescale: bool) -> Field:
-    region = problem.region
+def _bubble_gain(region: Domain, scales: Scales, rescale: bool) -> Field:
     if not rescale:
         return GrowingBubble(region, 1.0, None)
     return GrowingBubble(
@@ -79,27 +90,34 @@ def _parabolic_gain(problem: ParabolicInclusion, scales: Scales, rescale: bool) 
 class InitialValue(Ansatz):
     """x0 + t N(t), or u0(x) + t b(x) N(t, x) with b zero on the boundary: the paper's ansatz."""
 
-    def blend(self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype) -> Blend:
-        if isinstance(problem, ParabolicInclusion):
+    def blend(
+        self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype
+    ) -> TrialForm:
+        if problem.region is not None:
             boundary, excess = _boundary(problem), _initial_excess(problem)
-            gain = _parabolic_gain(problem, scales, rescale)
-            return Blend(lambda p: boundary(p) + excess(p[:, 1:]), gain, problem.diffusivity)
+            gain = _bubble_gain(problem.region, scales, rescale)
+            return TrialForm(lambda p: boundary(p) + excess(p[:, 1:]), gain)
         if problem.target is not None:
             raise ValueError("InitialValue would ignore the target; use Endpoints or Penalty")
         initial, speed = torch.tensor(scales.initial, dtype=dtype), _speed(scales, rescale, dtype)
-        return Blend(Line(initial, 0 * initial, scales.start), Line(0 * speed, speed, scales.start))
+        return TrialForm(
+            Line(initial, 0 * initial, scales.start), Line(0 * speed, speed, scales.start)
+        )
 
 
 @dataclass(frozen=True)
 class Endpoints(Ansatz):
     """The straight line from x0 to the target, plus t (T - t) N(t)."""
 
-    def blend(self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype) -> Blend:
-        if not isinstance(problem, DifferentialInclusion) or problem.target is None:
+    def blend(
+        self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype
+    ) -> TrialForm:
+        if problem.target is None:
             raise ValueError("Endpoints needs a DifferentialInclusion with a target")
-        x0, target, horizon = problem.x0.to(dtype), problem.target.to(dtype), problem.horizon
+        x0 = torch.tensor(scales.initial, dtype=dtype)
+        target, horizon = problem.target.to(dtype), problem.horizon
         size = _speed(scales, rescale, dtype) / (horizon if rescale else 1)
-        return Blend(lambda t: x0.lerp(target, t / horizon), lambda t: t * (horizon - t) * size)
+        return TrialForm(lambda t: x0.lerp(target, t / horizon), lambda t: t * (horizon - t) * size)
 
 
 @dataclass(frozen=True)
@@ -109,23 +127,23 @@ class HeatLift(Ansatz):
     On a box the flow is a sine series. Elsewhere u0 decays at the rate of its Rayleigh quotient.
     """
 
-    def blend(self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype) -> Blend:
-        if not isinstance(problem, ParabolicInclusion):
+    def blend(
+        self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype
+    ) -> TrialForm:
+        if problem.region is None:
             raise ValueError("HeatLift needs a ParabolicInclusion")
         boundary, excess = _boundary(problem), _initial_excess(problem)
-        gain, diffusivity = _parabolic_gain(problem, scales, rescale), problem.diffusivity
+        gain, diffusivity = _bubble_gain(problem.region, scales, rescale), problem.diffusivity
         if problem.region.is_box:
             flow = HeatSeries(excess, problem.region, diffusivity, dtype)
-            return Blend(boundary, gain, diffusivity, flow)
+            return TrialForm(boundary, gain, flow)
         x = problem.region.sample(8192, torch.Generator().manual_seed(0)).to(dtype)
         with torch.no_grad():
             jet = jet_by_autograd(
                 lambda p: excess(p[:, 1:]), torch.cat([0 * x[:, :1], x], 1), diffusivity
             )
         decay = (jet.gradient.square().sum() / jet.value.square().sum()).nan_to_num(0).item()
-        return Blend(
-            lambda p: boundary(p) + (-decay * p[:, :1]).exp() * excess(p[:, 1:]), gain, diffusivity
-        )
+        return TrialForm(lambda p: boundary(p) + (-decay * p[:, :1]).exp() * excess(p[:, 1:]), gain)
 
 
 @dataclass(frozen=True)
@@ -142,11 +160,15 @@ class Penalty(Ansatz):
         positive_number(self.initial, "initial")
         positive_number(self.boundary, "boundary")
 
-    def blend(self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype) -> Blend:
+    def penalty(self, condition: SideCondition) -> float:
+        return getattr(self, condition.role)
+
+    def blend(
+        self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype
+    ) -> TrialForm:
         size = _speed(scales, rescale, dtype) * (scales.time if rescale else 1)
         origin = torch.tensor(scales.initial if rescale and scales.initial else [0.0], dtype=dtype)
-        return Blend(
+        return TrialForm(
             lambda points: origin.expand(len(points), problem.dim),
             lambda points: size.expand(len(points), -1),
-            getattr(problem, "diffusivity", 0.0),
         )

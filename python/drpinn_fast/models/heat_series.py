@@ -58,7 +58,7 @@ class HeatSeries:
             total = (total.unflatten(1, (wave.shape[1], -1)) * wave[..., None]).sum(1)
         return total
 
-    def __call__(self, t: Tensor, x: Tensor, with_remainder: bool = True) -> Tensor:
+    def __call__(self, t: Tensor, x: Tensor, *, with_remainder: bool = True) -> Tensor:
         waves = self._waves(x)
         # The floor keeps the exponentials from turning denormal, which is slow.
         floor = 0.2 * math.log(torch.finfo(t.dtype).tiny)

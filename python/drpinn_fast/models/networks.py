@@ -1,5 +1,6 @@
 """The tanh network, and the derivatives of any network that the residuals need."""
 
+import copy
 import itertools
 import math
 from collections.abc import Callable
@@ -21,7 +22,7 @@ class Jet(NamedTuple):
     rate: Tensor  # (N, d): the time derivative, less diffusivity times the Laplacian
 
 
-Tap = tuple[ChannelPass, Jet]  # a pass through a TanhNetwork, and its outputs
+Recording = tuple[ChannelPass, Jet]  # a pass through a TanhNetwork, and its outputs
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ class TanhNetwork(nn.Module):
             x = nn.functional.linear(x, *layer).tanh()
         return nn.functional.linear(x, *last)
 
-    def jet(self, channels: Tensor, taps: list[Tap] | None = None) -> Jet:
+    def jet(self, channels: Tensor, recordings: list[Recording] | None = None) -> Jet:
         """Carries the derivatives forward as stacked channels, one matrix product a layer.
 
         `channels`, (n + 2, N, inputs), holds the inputs, then their gradient and their rate.
@@ -88,17 +89,31 @@ class TanhNetwork(nn.Module):
             channels = channels.float()
         made = ChannelPass(channels, [p for p in self._parameters.values() if p is not None])
         jet = Jet(*made.outputs())
-        if taps is not None:
-            taps.append((made, jet))
+        if recordings is not None:
+            recordings.append((made, jet))
         return jet
 
 
-def jacobian_from_taps(residual: Tensor, taps: list[Tap]) -> Tensor:
+def new_network(network: Any, inputs: int, outputs: int, generator: torch.Generator) -> nn.Module:
+    """From a recipe's `network`: an MLP, a module, or a function of (inputs, outputs)."""
+    if isinstance(network, MLP):
+        return network.build(inputs, outputs, generator)
+    if isinstance(network, nn.Module):
+        return copy.deepcopy(network)
+    built = network(inputs, outputs)
+    if not isinstance(built, nn.Module):
+        raise TypeError(
+            f"network(inputs, outputs) must return a module, got {type(built).__name__}"
+        )
+    return built
+
+
+def recorded_jacobian(residual: Tensor, recordings: list[Recording]) -> Tensor:
     """The Jacobian of `residual`, (N, k), in a TanhNetwork's parameters, a column of it at a time.
 
     Points do not interact, so one backward pass gives every point's derivatives in each layer.
     """
-    ((made, jet),), blocks, count = taps, [], len(residual)
+    ((made, jet),), blocks, count = recordings, [], len(residual)
     for column in residual.unbind(-1):
         upstream = torch.autograd.grad(column.sum(), jet, retain_graph=True, materialize_grads=True)
         parts = []

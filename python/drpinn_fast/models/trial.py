@@ -2,22 +2,25 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from drpinn_fast.models.ansatz import Ansatz
-from drpinn_fast.models.networks import Jet, TanhNetwork, Tap, jet_by_autograd
-from drpinn_fast.problems import ParabolicInclusion, Problem
+from drpinn_fast.models.networks import Jet, Recording, TanhNetwork, jet_by_autograd
+from drpinn_fast.problems import Problem
+from drpinn_fast.problems.calling import finite_rows
 from drpinn_fast.problems.scales import Scales
+from drpinn_fast.sets import ConvexSet
+
+Measure = Callable[[ConvexSet, Tensor, Scales], Tensor]  # how far a rate is from a set
 
 
-def bounding_box(problem: Problem, start: float, length: float) -> tuple[Tensor, Tensor]:
-    """The corners of the collocation points (t, x)."""
-    lower, upper = torch.tensor([[start], [start + length]], dtype=torch.float64)
-    if isinstance(problem, ParabolicInclusion):
-        return torch.cat([lower, problem.region.lower]), torch.cat([upper, problem.region.upper])
-    return lower, upper
+class Evaluation(NamedTuple):
+    state: Tensor
+    rate: Tensor
+    residual: Tensor
 
 
 class Trial:
@@ -32,12 +35,13 @@ class Trial:
     ) -> None:
         self.problem, self.ansatz, self.scales, self.rescale = problem, ansatz, scales, rescale
         self.network, self.dtype = network.to("cpu", dtype), dtype
-        self.blend = ansatz.blend(problem, scales, rescale, dtype)
-        lower, upper = bounding_box(problem, scales.start, scales.length)
+        self.form = ansatz.blend(problem, scales, rescale, dtype)
+        self.speed = torch.tensor(scales.speed if rescale else [1.0], dtype=dtype)
+        lower, upper = problem.corners(scales.start, scales.length)
         self._middle = ((lower + upper) / 2 * rescale).to(dtype)
         self._stretch = (2 / (upper - lower) if rescale else torch.ones_like(lower)).to(dtype)
         seeds = torch.diag(self._stretch)
-        self._seeds = torch.cat([seeds[1:] * math.sqrt(self.blend.diffusivity), seeds[:1]])
+        self._seeds = torch.cat([seeds[1:] * math.sqrt(problem.diffusivity), seeds[:1]])
         self._remembered: tuple[Tensor, Tensor, Jet, Jet] | None = None
 
     def _inputs(self, points: Tensor) -> Tensor:
@@ -54,25 +58,41 @@ class Trial:
 
     def __call__(self, points: Tensor) -> Tensor:
         """The state, in plain torch, so differentiable in the points to any order."""
-        return self.blend.full_offset(points) + self.blend.gain(points) * self._outputs(points)
+        return self.form.full_offset(points) + self.form.gain(points) * self._outputs(points)
 
     def state_and_rate(
-        self, points: Tensor, taps: list[Tap] | None = None
+        self, points: Tensor, recordings: list[Recording] | None = None
     ) -> tuple[Tensor, Tensor]:
         """x and x', or u and u_t - diffusivity Δu, differentiable in the weights."""
         if self._remembered is None or self._remembered[0] is not points:
             inputs, seeds = self._inputs(points.detach()), self._seeds[:, None]
             channels = torch.cat([inputs[None], seeds.expand(-1, len(points), -1)])
-            self._remembered = points, channels, *self.blend.jets(points)
+            self._remembered = points, channels, *self.form.jets(points, self.problem.diffusivity)
         _, channels, offset, gain = self._remembered
         if isinstance(self.network, TanhNetwork):
-            net = self.network.jet(channels, taps)
+            net = self.network.jet(channels, recordings)
         else:
-            net = jet_by_autograd(self._outputs, points, self.blend.diffusivity)
+            net = jet_by_autograd(self._outputs, points, self.problem.diffusivity)
         rate = offset.rate.addcmul(gain.rate, net.value).addcmul(gain.value, net.rate)
         if len(net.gradient):
             rate = rate.sub((gain.gradient * net.gradient).sum(0), alpha=2)
         return offset.value.addcmul(gain.value, net.value), rate
+
+    def evaluate(
+        self, measure: Measure, points: Tensor, recordings: list[Recording] | None = None
+    ) -> Evaluation:
+        state, rate = self.state_and_rate(points, recordings)
+        return Evaluation(state, rate, self.residual(measure, points, state, rate))
+
+    def residual(self, measure: Measure, points: Tensor, state: Tensor, rate: Tensor) -> Tensor:
+        with self.problem.locating(points, state):
+            values = measure(self.problem.admissible(points, state), rate, self.scales)
+        if values.shape != rate.shape:
+            raise ValueError(
+                f"the right-hand side must give one set for each point, shape {tuple(rate.shape)}, "
+                f"but it broadcasts to {tuple(values.shape)}"
+            )
+        return finite_rows(values, "the residual", point=points, state=state)
 
 
 class Pieces:
@@ -107,3 +127,11 @@ class Pieces:
         )
         state, rate = both.chunk(2, 1)
         return state, rate
+
+    @torch.no_grad()
+    def evaluate(self, measure: Measure, points: Tensor) -> Evaluation:
+        chunks = [
+            self.by_window(chunk, lambda trial, p: torch.cat(trial.evaluate(measure, p), 1))
+            for chunk in points.split(4096)
+        ]
+        return Evaluation(*torch.cat(chunks).chunk(3, 1))

@@ -19,7 +19,7 @@ def flow(
     strength: float, nodes: int = NODES, dt: float = DT, every: int = 1
 ) -> tuple[Decay, Tensor]:
     problem = relay(strength)
-    grid, cell = interior_grid(problem, nodes)
+    grid, cell = interior_grid(problem.region, nodes)
     u0 = bump(grid.flatten(0, 1)).view(nodes, nodes)
     frames = relay_flow(u0, strength, dt, round(problem.horizon / dt), every=every)
     return Decay.of(dt * every * torch.arange(len(frames)).double(), frames, cell), frames

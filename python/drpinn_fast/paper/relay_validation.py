@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.checks.norms import (
-    BranchCloud,
     Decay,
-    branch_cloud,
+    domain_of,
     frames_of,
     interior_grid,
-    parabolic_problem,
 )
-from drpinn_fast.problems import ParabolicInclusion
+from drpinn_fast.paper.branches import BranchCloud, branch_cloud
+from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import whole_number
+from drpinn_fast.problems.domains import Domain
 from drpinn_fast.reference.splitting import relay_flow
 from drpinn_fast.sets import Sign
 from drpinn_fast.training.solution import Solution
@@ -60,10 +60,10 @@ def validate_relay(
 
     The mean and the maximum are over `samples` uniform points.
     """
-    problem, cloud = parabolic_problem(solution), branch_cloud(solution, seed=1)
-    _check_is_relay(problem, cloud, strength, band)
-    grid, cell = interior_grid(problem, nodes)
-    spacing = ((problem.region.upper - problem.region.lower) / (nodes + 1)).tolist()
+    region, problem, cloud = domain_of(solution), solution.problem, branch_cloud(solution, seed=1)
+    _check_is_relay(problem, region, cloud, strength, band)
+    grid, cell = interior_grid(region, nodes)
+    spacing = ((region.upper - region.lower) / (nodes + 1)).tolist()
     instants = torch.linspace(0, problem.horizon, whole_number(times, "times", 3), dtype=grid.dtype)
     frames, steps = frames_of(solution, instants, grid), substeps * (times - 1)
     start = problem.initial_values(grid.flatten(0, 1).to(cloud.u)).view(nodes, nodes).double()
@@ -95,9 +95,9 @@ def validate_relay(
 
 
 def _check_is_relay(
-    problem: ParabolicInclusion, cloud: BranchCloud, strength: float, band: float
+    problem: Problem, region: Domain, cloud: BranchCloud, strength: float, band: float
 ) -> None:
-    if not problem.region.is_box or problem.inputs != 3 or problem.boundary != 0:
+    if not region.is_box or problem.inputs != 3 or problem.boundary != 0:
         raise ValueError("validate_relay needs a rectangle with zero boundary values")
     if not cloud.u.any():
         raise ValueError("validate_relay needs a solution that is not zero throughout")

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from drpinn_fast.problems import Problem
+from drpinn_fast.problems.base import Problem
 from drpinn_fast.problems.calling import jacobian_of
+from drpinn_fast.problems.scales import Slopes
 from drpinn_fast.sets.graph import Graph
-
-Slopes = list[list[float]]  # for each switching term in the order met, for each of its components
+from drpinn_fast.sets.interface import graph_residual, switches
 
 
 def measure_slopes(problem: Problem, points: Tensor, state: Tensor) -> Slopes:
@@ -25,8 +25,8 @@ def measure_slopes(problem: Problem, points: Tensor, state: Tensor) -> Slopes:
 
     with torch.enable_grad(), problem.locating(points, state):
         admissible = problem.admissible(points, state)
-        if admissible._switches:
-            admissible._graph_residual(torch.zeros_like(state), Graph(1.0, record))
+        if switches(admissible):
+            graph_residual(admissible, torch.zeros_like(state), Graph(1.0, record))
     return slopes
 
 

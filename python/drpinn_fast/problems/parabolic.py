@@ -1,25 +1,38 @@
 """Parabolic differential inclusions."""
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from drpinn_fast.problems.base import Problem, Unaided, check_inside
 from drpinn_fast.problems.calling import as_column, as_set, call, locating, positive_number
-from drpinn_fast.problems.domains import as_domain
+from drpinn_fast.problems.conditions import BoundaryValues, InitialProfile, SideCondition
+from drpinn_fast.problems.domains import Domain, as_domain
+from drpinn_fast.problems.gauge import gauged, measure_slopes
+from drpinn_fast.problems.scales import Scales
 from drpinn_fast.sets import ConvexSet
+from drpinn_fast.sets.interface import graph_residual
+from drpinn_fast.sets.values import Values, as_points
+
+# Where the ansatz alone nearly solves the problem, the network's unit is this share of the state's.
+_LEAST_SPEED = 1e-3
 
 
-class ParabolicInclusion:
+class ParabolicInclusion(Problem):
     """u_t - diffusivity Δu ∈ reaction(t, x, u) in `domain`, from u0(x), with `boundary` values.
 
     t, u and u0(x) have shape (N, 1), and x has shape (N, n) for n = 1, 2 or 3. `boundary` is a
     number, or a smooth function of (t, x) that is defined throughout the domain.
     """
 
-    dim = 1  # of the state
+    dim = 1
+    region: Domain
 
     def __init__(
         self,
@@ -44,6 +57,13 @@ class ParabolicInclusion:
         except TypeError:  # written for a float32 recipe, perhaps; solve says so if it is not
             self._check_compatibility(torch.float32)
 
+    @property
+    def conditions(self) -> list[SideCondition]:
+        return [
+            InitialProfile(self.region, self.initial_values),
+            BoundaryValues(self.region, self.horizon, self.boundary_values),
+        ]
+
     def initial_values(self, x: Tensor) -> Tensor:
         return as_column(call(self.u0, "u0", x), "u0", x[:, :1], x=x)
 
@@ -58,6 +78,59 @@ class ParabolicInclusion:
 
     def locating(self, points: Tensor, u: Tensor) -> AbstractContextManager[None]:
         return locating("reaction", t=points[:, :1], x=points[:, 1:], u=u)
+
+    @torch.no_grad()
+    def scales(self, dtype: torch.dtype, unaided: Unaided) -> Scales:
+        """The speed is what is left for the network to do: the ansatz's residual without it."""
+        sides = self.region.upper - self.region.lower
+        slowest_mode = self.diffusivity * math.pi**2 * sides.pow(-2).sum().item()
+        time = min(self.horizon, 1 / slowest_mode)
+        scales = Scales(0.0, self.horizon, time, min(self.horizon / 20, time / 5), [1.0])
+        points = self.spread_points(4096).to(dtype)
+        u, rate = unaided(scales, points)
+        slopes = measure_slopes(self, points, u)
+        with self.locating(points, u):
+            left = graph_residual(self.admissible(points, u), rate, gauged(scales.gamma, slopes))
+        speed = max(left.square().mean().sqrt().item(), _LEAST_SPEED * u.abs().max().item() / time)
+        return replace(scales, speed=[speed or 1 / time], slopes=slopes)
+
+    def plain_data(self) -> dict[str, Any]:
+        return {
+            "kind": "ParabolicInclusion",
+            "horizon": self.horizon,
+            "dimension": self.inputs - 1,
+            "diffusivity": self.diffusivity,
+        }
+
+    def given_values(self, points: Tensor) -> dict[str, Tensor]:
+        t, x = points[:, :1], points[:, 1:]
+        return {
+            "domain": self.region.level(x),
+            "u0": self.initial_values(x),
+            "boundary": self.boundary_values(t, x),
+        }
+
+    def typical_states(self, points: Tensor, spread: Tensor, speed: list[float]) -> Tensor:
+        size = self.initial_values(points[:, 1:]).abs().max().item()
+        return spread * (size or speed[0] * self.horizon)
+
+    def points_from(self, t: Values, x: Values | None) -> Tensor:
+        times = self._times_from(t)
+        if x is None:
+            raise TypeError("the solution of a parabolic inclusion takes t and x")
+        places, dim = as_points(x, "x"), self.inputs - 1
+        if places.ndim not in (1, 2) or places.shape[-1] != dim:
+            raise ValueError(f"x must have shape (N, {dim}), got {tuple(places.shape)}")
+        places = places.reshape(-1, dim)
+        if len(times) != len(places) and 1 not in (len(times), len(places)):
+            raise ValueError(f"t and x must have as many rows, got {len(times)} and {len(places)}")
+        check_inside(self.region.level(places.detach()), places, "x must lie in the domain")
+        typed = [
+            v for v, given in ((times, t), (places, x)) if isinstance(given, Tensor | np.ndarray)
+        ]
+        like = max(typed, key=lambda v: v.element_size(), default=times)
+        count = len(places) if len(times) == 1 else len(times)
+        return torch.cat([v.to(like).expand(count, -1) for v in (times, places)], 1)
 
     @torch.no_grad()
     def _check_compatibility(self, dtype: torch.dtype) -> None:

@@ -15,6 +15,7 @@ from torch import Tensor
 from drpinn_fast.problems import DifferentialInclusion
 from drpinn_fast.problems.calling import EvaluationError, jacobian_of, whole_number
 from drpinn_fast.problems.gauge import gauged, measure_slopes
+from drpinn_fast.sets.interface import graph_residual, switches
 
 Guide = Callable[[Tensor], tuple[Tensor, Tensor]]  # from times (N, 1) to states and velocities
 
@@ -100,14 +101,14 @@ class _Stepper:
                 admissible = self.problem.admissible(t, x)
                 # A switching term must see the new velocity; the small rest still picks the
                 # nearest where the set leaves a choice.
-                pull = self.rounding**0.4 if admissible._switches else 1.0
+                pull = self.rounding**0.4 if switches(admissible) else 1.0
                 z = self.velocities[span] + (1 - pull) * change
                 graph = gauged(widths.to(t), self.slopes)
-                error = pull * change + admissible._graph_residual(z, graph)
+                error = pull * change + graph_residual(admissible, z, graph)
             by_change, by_state = (jacobian_of(error, v).double().nan_to_num() for v in (change, x))
         error = error.detach().double()
         speed = self.velocities[span].abs() + departure.abs() + self.speed
-        size = speed + x.detach().abs() / (widths if admissible._switches else self.problem.horizon)
+        size = speed + x.detach().abs() / (widths if switches(admissible) else self.problem.horizon)
         allowed = 1e-10 * speed.amax(-1, keepdim=True) + self.rounding * size.amax(-1, keepdim=True)
         inverse = torch.linalg.pinv(by_change + widths[..., None] * by_state)
         steps = -(inverse @ error[..., None])[..., 0]

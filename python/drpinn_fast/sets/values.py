@@ -123,3 +123,11 @@ def unit(vector: Tensor) -> Tensor:
     zero = largest == 0
     scaled = torch.where(zero, 1.0, vector / torch.where(zero, 1.0, largest))
     return torch.where(zero, 0.0, scaled / scaled.norm(dim=-1, keepdim=True))
+
+
+def like_given(answer: Tensor, *given: Any) -> Any:
+    """NumPy arrays in, and no tensor, give a NumPy array out."""
+    is_numpy = any(isinstance(v, np.ndarray) for v in given)
+    if is_numpy and not any(isinstance(v, Tensor) for v in given):
+        return answer.detach().numpy()
+    return answer

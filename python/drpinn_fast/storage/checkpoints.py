@@ -1,8 +1,6 @@
 """Saves training at intervals and on interruption, and resumes it."""
 
 import copy
-import dataclasses
-import functools
 import os
 import time
 from collections.abc import Callable
@@ -14,39 +12,8 @@ import torch
 from drpinn_fast.problems import Problem
 from drpinn_fast.storage import archive
 from drpinn_fast.storage.fingerprint import check_fingerprint, fingerprint
-from drpinn_fast.training.recipe import Recipe
 
 SECONDS_BETWEEN_SAVES = 2.0
-
-
-def describe(value: Any) -> Any:
-    """A recipe or a part of it as plain data that is the same in every process."""
-    if isinstance(value, functools.partial):
-        return [describe(value.func), describe(value.args), describe(value.keywords)]
-    if isinstance(value, torch.Tensor):
-        return [list(value.shape), f"{value.detach().double().sum().item():.12g}"]
-    if isinstance(value, dict):
-        return {str(key): describe(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [describe(item) for item in value]
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, torch.nn.Module | torch.dtype):
-        return repr(value)
-    if hasattr(value, "__qualname__"):
-        return value.__name__
-    return [type(value).__name__, describe(getattr(value, "__dict__", {}))]
-
-
-def describe_recipe(recipe: Recipe) -> dict[str, Any]:
-    settings = {
-        field.name: describe(getattr(recipe, field.name)) for field in dataclasses.fields(recipe)
-    }
-    if recipe.optimizer is not None:  # a lambda's name says nothing of what it builds
-        built = recipe.optimizer([torch.nn.Parameter(torch.zeros(1, 1))])
-        numbers = {k: v for k, v in built.defaults.items() if isinstance(v, float | tuple)}
-        settings["optimizer"] = [type(built).__name__, describe(numbers)]
-    return settings
 
 
 def _agrees(saved: Any, now: Any) -> bool:
@@ -65,16 +32,12 @@ class Checkpoint:
         self,
         path: str | os.PathLike[str],
         problem: Problem,
-        recipe: Recipe,
-        seed: int,
+        settings: dict[str, Any],
         speed: list[float],
+        dtype: torch.dtype,
     ) -> None:
         self.path, self.problem = Path(path), problem
-        settings = describe_recipe(recipe) | {"seed": seed}
-        self.header = {
-            "problem": fingerprint(problem, speed, recipe.dtype),
-            "settings": {k: v for k, v in settings.items() if k not in ("steps", "tolerance")},
-        }
+        self.header = {"problem": fingerprint(problem, speed, dtype), "settings": settings}
         self._snapshot: dict[str, Any] | None = None
         self._next_snapshot = self._next_save = 0.0
 
@@ -91,7 +54,7 @@ class Checkpoint:
                 )
         return saved["state"]
 
-    def offer(self, state: Callable[[], dict[str, Any]], now: bool = False) -> None:
+    def offer(self, state: Callable[[], dict[str, Any]], *, now: bool = False) -> None:
         """Call between steps. It copies as often as it can for a twentieth of the time."""
         began = time.monotonic()
         if now or began >= self._next_snapshot:

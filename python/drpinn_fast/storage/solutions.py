@@ -8,14 +8,12 @@ import torch
 
 from drpinn_fast.checks.report import Report
 from drpinn_fast.models.ansatz import Endpoints, HeatLift, InitialValue, Penalty
-from drpinn_fast.models.networks import TanhNetwork
+from drpinn_fast.models.networks import TanhNetwork, new_network
 from drpinn_fast.models.trial import Pieces, Trial
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.storage import archive
 from drpinn_fast.storage.fingerprint import check_fingerprint, fingerprint
-from drpinn_fast.training.fit import new_network
-from drpinn_fast.training.recipe import Recipe
 
 _ANSATZES: dict[str, Any] = {c.__name__: c for c in (InitialValue, Endpoints, HeatLift, Penalty)}
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -42,36 +40,26 @@ def encode_solution(
     return archive.encode("solution", data)
 
 
-def save_solution(
-    path: str | os.PathLike[str],
-    problem: Problem,
-    pieces: Pieces,
-    report: Report,
-    history: list[float],
-) -> None:
-    archive.write_atomically(path, encode_solution(problem, pieces, report, history))
-
-
 def load_solution(
-    path: str | os.PathLike[str], problem: Problem, recipe: Recipe
+    path: str | os.PathLike[str], problem: Problem, own_network: Any, own_ansatz: Any
 ) -> tuple[Pieces, Report, list[float]]:
     data = archive.read(path, "solution")
     check_fingerprint(data["problem"], problem, path)
-    for saved, part in (("layers", "network"), ("ansatz", "ansatz")):
-        if data[saved] is None and getattr(recipe, part) is None:
+    for saved, part, own in (("layers", "network", own_network), ("ansatz", "ansatz", own_ansatz)):
+        if data[saved] is None and own is None:
             raise ValueError(
                 f"{path} was trained with your own {part}, and holds no code; pass it again, as "
                 f"dr.load(path, problem, dr.Recipe({part}=...))"
             )
     name, settings = data["ansatz"] or (None, {})
-    ansatz: Any = _ANSATZES[name](**settings) if name else recipe.ansatz
+    ansatz: Any = _ANSATZES[name](**settings) if name else own_ansatz
     dtype, trials = _DTYPES[data["dtype"]], []
     for window in data["windows"]:
         with torch.random.fork_rng([]):
             network = (
                 TanhNetwork(data["layers"])
                 if data["layers"]
-                else new_network(recipe.network, problem, torch.Generator())
+                else new_network(own_network, problem.inputs, problem.dim, torch.Generator())
             )
         try:
             network.to(dtype).load_state_dict(window["weights"])

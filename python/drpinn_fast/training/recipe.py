@@ -13,7 +13,8 @@ from drpinn_fast.models.networks import MLP
 from drpinn_fast.optimizers.levenberg import LevenbergMarquardt
 from drpinn_fast.optimizers.schedules import LinearDecay
 from drpinn_fast.optimizers.soap import SOAP
-from drpinn_fast.problems import DifferentialInclusion, Problem
+from drpinn_fast.optimizers.steppers import specimen
+from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import positive_number, whole_number
 from drpinn_fast.training.residuals import DistanceResidual, GraphResidual, Residual
 from drpinn_fast.training.samplers import Draw, Stratified
@@ -66,12 +67,12 @@ class Recipe:
             raise ValueError(f"goal must be non-negative, got {self.goal}")
 
 
-def completed(recipe: Recipe, problem: Problem, switches: bool) -> Recipe:
+def completed(recipe: Recipe, problem: Problem, *, switches: bool) -> Recipe:
     """`recipe` with every choice made."""
-    is_ordinary = isinstance(problem, DifferentialInclusion)
+    is_ordinary = problem.region is None
     optimizer = recipe.optimizer or (LevenbergMarquardt if is_ordinary else SOAP)
-    takes_residuals = isinstance(optimizer([nn.Parameter(torch.zeros(1, 1))]), LevenbergMarquardt)
-    if isinstance(problem, DifferentialInclusion):
+    takes_residuals = specimen(optimizer).takes_residuals
+    if is_ordinary:
         defaults = _ordinary(recipe, problem, takes_residuals)
     else:
         defaults = _parabolic(takes_residuals)
@@ -91,7 +92,7 @@ def completed(recipe: Recipe, problem: Problem, switches: bool) -> Recipe:
     return result
 
 
-def _ordinary(recipe: Recipe, problem: DifferentialInclusion, takes_residuals: bool) -> Recipe:
+def _ordinary(recipe: Recipe, problem: Problem, takes_residuals: bool) -> Recipe:
     ansatz = recipe.ansatz or (InitialValue() if problem.target is None else Endpoints())
     follows_span = recipe.sampler is None or hasattr(recipe.sampler, "count")
     marches = takes_residuals and follows_span and isinstance(ansatz, InitialValue)

@@ -1,6 +1,7 @@
 """How far a rate is from being admissible."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -9,6 +10,7 @@ from drpinn_fast.problems.gauge import gauged
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.sets import ConvexSet
 from drpinn_fast.sets.graph import nudged_mean
+from drpinn_fast.sets.interface import distance_residual, graph_residual
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +21,7 @@ class Residual:
     """
 
     margin: float = 0.0
+    name: ClassVar[str] = "distance"  # in the report
 
     def __post_init__(self) -> None:
         if not 0 <= self.margin < 0.5:
@@ -40,9 +43,7 @@ class DistanceResidual(Residual):
     """rate - Π(rate): the paper's."""
 
     def __call__(self, admissible: ConvexSet, rate: Tensor, scales: Scales) -> Tensor:
-        if admissible._switches:
-            return rate - admissible._project(rate)
-        return admissible._graph_residual(rate, gauged(scales.gamma, []))
+        return distance_residual(admissible, rate)
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class GraphResidual(Residual):
     """
 
     gamma: float | None = None
+    name: ClassVar[str] = "graph"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -60,8 +62,8 @@ class GraphResidual(Residual):
             positive_number(self.gamma, "gamma")
 
     def __call__(self, admissible: ConvexSet, rate: Tensor, scales: Scales) -> Tensor:
-        return admissible._graph_residual(rate, gauged(self.gamma or scales.gamma, scales.slopes))
+        return graph_residual(admissible, rate, gauged(self.gamma or scales.gamma, scales.slopes))
 
     def for_training(self, admissible: ConvexSet, rate: Tensor, scales: Scales) -> Tensor:
         graph = gauged(self.gamma or scales.gamma, scales.slopes, self.margin)
-        return admissible._graph_residual(rate, graph)
+        return graph_residual(admissible, rate, graph)

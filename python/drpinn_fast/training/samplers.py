@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from drpinn_fast.problems import ParabolicInclusion, Problem
+from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import whole_number
 from drpinn_fast.sets.values import Values, as_tensor
 
@@ -30,10 +30,7 @@ class Draw:
 
     def at(self, fractions: Tensor) -> Tensor:
         """Points at these fractions (N, 1) of the time span, and at uniform places."""
-        times = self.start + self.length * fractions
-        if isinstance(self.problem, ParabolicInclusion):
-            return torch.cat([times, self.problem.region.sample(len(times), self.generator)], 1)
-        return times
+        return self.problem.points_at(self.start + self.length * fractions, self.generator)
 
 
 @dataclass(frozen=True)
@@ -90,8 +87,7 @@ class Points:
                 f"points must have shape (N, {problem.inputs}), got {tuple(points.shape)}"
             )
         inside = (points[:, 0] >= 0) & (points[:, 0] <= problem.horizon * (1 + 1e-6))
-        if isinstance(problem, ParabolicInclusion):
-            inside &= problem.region.level(points[:, 1:])[:, 0] <= 1 + 1e-6
+        inside &= problem.level(points) <= 1 + 1e-6
         if not inside.all():
             row = int(inside.int().argmin())
             raise ValueError(f"points must lie in the problem's domain; row {row} does not")
@@ -104,9 +100,7 @@ class _Adaptive(_Counted):
     pool: int = 4000
     candidates: int = 20_000
     refresh: int = 500  # steps
-    clearance: float = (
-        0.05  # candidates this near the boundary, relative to the domain, are dropped
-    )
+    clearance: float = 0.05  # candidates this near the boundary, relatively, are dropped
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -122,9 +116,8 @@ class _Adaptive(_Counted):
         if draw.step % self.refresh == 0 or "pool" not in draw.memory:
             assert draw.inspect is not None
             points = draw.at(draw.random(self.candidates))
-            if isinstance(draw.problem, ParabolicInclusion):
-                level = draw.problem.region.level(points[:, 1:])[:, 0]
-                points = points[level <= max(1 - 2 * self.clearance, level.min().item())]
+            level = draw.problem.level(points)
+            points = points[level <= max(1 - 2 * self.clearance, level.min().item())]
             hardness = self._hardness(*draw.inspect(points))
             draw.memory["pool"] = points[hardness.topk(min(self.pool, len(points))).indices]
         pool, hard = draw.memory["pool"], round(self.fraction * self.count)

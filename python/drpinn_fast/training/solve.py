@@ -7,21 +7,18 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 from tqdm.auto import tqdm
 
-from drpinn_fast.checks.report import assess
+from drpinn_fast.checks.report import Criteria, assess
 from drpinn_fast.models.trial import Pieces
-from drpinn_fast.problems import DifferentialInclusion, ParabolicInclusion, Problem
+from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import whole_number
-from drpinn_fast.problems.scales import (
-    Scales,
-    ordinary_scales,
-    parabolic_scales,
-    with_unaided_speed,
-)
+from drpinn_fast.problems.scales import Scales
+from drpinn_fast.sets.interface import switches
 from drpinn_fast.storage.checkpoints import Checkpoint
+from drpinn_fast.training.description import describe_recipe
 from drpinn_fast.training.recipe import Recipe, completed
-from drpinn_fast.training.samplers import Draw, Stratified
 from drpinn_fast.training.solution import Solution
 from drpinn_fast.training.whole_span import WholeSpan
 from drpinn_fast.training.windows import Marching
@@ -45,7 +42,7 @@ def solve(
     few seconds and on Ctrl-C, and from which the same call resumes. `progress` is True, False, or a
     function of (step, loss); by default a terminal shows a bar on long runs.
     """
-    if not isinstance(problem, DifferentialInclusion | ParabolicInclusion):
+    if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Differential- or ParabolicInclusion, got {problem!r}")
     if recipe is not None and not isinstance(recipe, Recipe):
         raise TypeError(f"recipe must be a dr.Recipe or None, got {recipe!r}")
@@ -62,13 +59,10 @@ class Run:
         self.problem, self.seed, self.began = problem, seed, time.perf_counter()
         self.history: list[float] = []
         generator = self._generator(-1)
-        self.recipe = completed(recipe, problem, _switches(problem, recipe.dtype))
+        self.recipe = completed(recipe, problem, switches=_switches(problem, recipe.dtype))
         self.scales = _scales(problem, self.recipe)
-        self.strategy: Marching | WholeSpan
-        if self.recipe.windows and isinstance(problem, DifferentialInclusion):
-            self.strategy = Marching(problem, self.recipe, self.scales, generator)
-        else:
-            self.strategy = WholeSpan(problem, self.recipe, self.scales, generator)
+        strategy = Marching if self.recipe.windows else WholeSpan
+        self.strategy = strategy(problem, self.recipe, self.scales, generator)
 
     def _generator(self, step: int) -> torch.Generator:
         """Random numbers follow from the seed and the step, so resuming repeats them."""
@@ -84,7 +78,10 @@ class Run:
     def train(self, last: int, path: str | os.PathLike[str] | None, progress: Progress) -> None:
         checkpoint = None
         if path is not None:
-            checkpoint = Checkpoint(path, self.problem, self.recipe, self.seed, self.scales.speed)
+            settings = describe_recipe(self.recipe) | {"seed": self.seed}
+            settings = {k: v for k, v in settings.items() if k not in ("steps", "tolerance")}
+            speed, dtype = self.scales.speed, self.recipe.dtype
+            checkpoint = Checkpoint(path, self.problem, settings, speed, dtype)
             if (state := checkpoint.resume()) is not None:
                 self.strategy.load_state_dict(state["strategy"])
                 self.history, self.began = state["history"].tolist(), self.began - state["seconds"]
@@ -126,29 +123,24 @@ class Run:
         for trial in pieces.trials:
             trial.network.eval()
         trouble, seconds = self.strategy.trouble(), time.perf_counter() - self.began
-        report = assess(self.problem, self.recipe, pieces, trouble, len(self.history), seconds)
+        residual, tolerance = self.recipe.residual, self.recipe.tolerance
+        assert residual is not None and tolerance is not None
+        criteria = Criteria(residual, residual.name, tolerance, bool(self.recipe.windows))
+        report = assess(self.problem, criteria, pieces, trouble, len(self.history), seconds)
         return Solution(self.problem, pieces, report, self.history)
-
-
-def _sample(problem: Problem, count: int, dtype: torch.dtype) -> torch.Tensor:
-    draw = Draw(problem, 0.0, problem.horizon, torch.Generator().manual_seed(0))
-    return Stratified(count)(draw).to(dtype)
 
 
 def _switches(problem: Problem, dtype: torch.dtype) -> bool:
     # More rows than the state has coordinates, so that a result of shape (N,) is noticed.
-    points = _sample(problem, problem.dim + 6, dtype)
-    if isinstance(problem, DifferentialInclusion):
-        state = problem.x0.to(dtype).repeat(len(points), 1)
-    else:
-        state = problem.initial_values(points[:, 1:])
-    return problem.admissible(points, state)._switches
+    points = problem.spread_points(problem.dim + 6).to(dtype)
+    return switches(problem.admissible(points, problem.initial_values(points[:, 1:])))
 
 
 def _scales(problem: Problem, recipe: Recipe) -> Scales:
-    if isinstance(problem, DifferentialInclusion):
-        return ordinary_scales(problem, recipe.dtype)
-    assert recipe.ansatz is not None
-    scales, points = parabolic_scales(problem), _sample(problem, 4096, recipe.dtype)
-    offset = recipe.ansatz.blend(problem, scales, recipe.rescale, recipe.dtype).jets(points)[0]
-    return with_unaided_speed(problem, scales, points, offset.value, offset.rate)
+    def unaided(scales: Scales, points: Tensor) -> tuple[Tensor, Tensor]:
+        assert recipe.ansatz is not None
+        form = recipe.ansatz.blend(problem, scales, recipe.rescale, recipe.dtype)
+        offset, _ = form.jets(points, problem.diffusivity)
+        return offset.value, offset.rate
+
+    return problem.scales(recipe.dtype, unaided)

@@ -24,7 +24,7 @@ class Survey:
         times = torch.cat([_grid(0, front, _TRAINED), _grid(front, length, _AHEAD)])
         # A right-hand side may jump exactly where the window starts or ends.
         self._times = times = times.clamp(1e-7 * front, length * (1 - 1e-9))
-        self._speed = fit.speed.double()
+        self._speed = fit.trial.speed.double()
         errors = self._errors(times, update_speed=True)
         bad = _first(errors > goal)
         self.fits_to_front = bad >= _TRAINED - 1
@@ -62,7 +62,7 @@ class Survey:
         while usable:
             points = self._fit.trial.scales.start + times[:usable, None]
             try:
-                _, rate, residual = self._fit.inspect(points, as_trained)
+                _, rate, residual = self._fit.inspect(points, as_trained=as_trained)
             except EvaluationError as error:
                 usable = min(error.row, usable - 1)
                 continue

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.models.trial import Trial
+from drpinn_fast.optimizers.steppers import stepper_for
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.training.fit import Fit
 from drpinn_fast.training.recipe import Recipe
-from drpinn_fast.training.samplers import Draw, Stratified
+from drpinn_fast.training.samplers import Stratified
 
 
 @dataclass
@@ -32,7 +33,7 @@ class WholeSpan:
     ) -> None:
         self.problem, self.recipe, self.scales = problem, recipe, scales
         self.fit, self.progress = Fit(problem, recipe, scales, generator), _Progress()
-        self.dense = Stratified(8192)(Draw(problem, 0.0, problem.horizon, generator))
+        self.dense = problem.spread_points(8192, generator)
 
     @property
     def done(self) -> bool:
@@ -57,7 +58,7 @@ class WholeSpan:
         stalled = bool(recipe.patience) and progress.waited >= (recipe.patience or 0)
         margin = self.fit.residual.margin
         if recipe.goal and (stalled or loss <= max(recipe.goal, margin / 8) ** 2):
-            worst = (self.fit.inspect(self.dense)[2] / self.fit.speed).norm(dim=-1).max().item()
+            worst = self._dense_residual().norm(dim=-1).max().item()
             # Stalling well within the tolerance is the floor of the network, not a bad start.
             progress.done = worst <= recipe.goal or (
                 stalled and worst <= (recipe.tolerance or 0) / 10
@@ -70,18 +71,21 @@ class WholeSpan:
 
     def _begin_finish(self) -> None:
         self.progress.finishing = True
-        self.fit.rates = []
-        self.fit.optimizer = torch.optim.LBFGS(
-            self.fit.trial.network.parameters(),
+        optimizer = torch.optim.LBFGS(
+            self.fit.loss.unknowns,
             max_iter=5,
             max_eval=25,
             tolerance_grad=0.0,
             tolerance_change=0.0,
             line_search_fn="strong_wolfe",
         )
+        self.fit.stepper = stepper_for(optimizer)
+
+    def _dense_residual(self) -> Tensor:
+        return self.fit.inspect(self.dense).residual / self.fit.trial.speed
 
     def _dense_loss(self) -> float:
-        return (self.fit.inspect(self.dense)[2] / self.fit.speed).square().mean().item()
+        return self._dense_residual().square().mean().item()
 
     def _keep_if_best(self) -> None:
         loss = self._dense_loss()

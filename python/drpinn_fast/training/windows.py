@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.models.trial import Trial
-from drpinn_fast.problems import DifferentialInclusion
+from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import EvaluationError
-from drpinn_fast.problems.scales import Scales, scouted
+from drpinn_fast.problems.scales import Scales
 from drpinn_fast.training.fit import Fit
 from drpinn_fast.training.recipe import Recipe
 from drpinn_fast.training.residuals import GraphResidual
@@ -40,7 +40,7 @@ class _Window:
 class Marching:
     def __init__(
         self,
-        problem: DifferentialInclusion,
+        problem: Problem,
         recipe: Recipe,
         scales: Scales,
         generator: torch.Generator,
@@ -61,7 +61,7 @@ class Marching:
     ) -> None:
         left = self.problem.horizon - scales.start
         scales = replace(scales, length=left if length > 0.8 * left else length)
-        scales = scouted(self.problem, scales, self.recipe.dtype)
+        scales = self.problem.window_scales(scales, self.recipe.dtype)
         self.fit = Fit(self.problem, self.recipe, scales, generator)
         self.window = _Window(scales.length / (4 if self.expects_kinks or wary else 1))
 

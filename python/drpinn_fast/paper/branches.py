@@ -1,0 +1,35 @@
+"""Which of the admissible rates a parabolic solution takes."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.checks.norms import domain_of
+from drpinn_fast.training.samplers import Draw, Uniform
+from drpinn_fast.training.solution import Solution
+
+
+class BranchCloud(NamedTuple):
+    """At uniform points (t, x): u, u_t - diffusivity Δu, and its distance from the reaction."""
+
+    points: Tensor
+    u: Tensor
+    rate: Tensor
+    squared_distance: Tensor
+
+    def violations(self, threshold: float = 1e-4) -> int:
+        """How many squared distances exceed `threshold`."""
+        return int((self.squared_distance > threshold).sum())
+
+
+@torch.no_grad()
+def branch_cloud(solution: Solution, count: int = 4000, seed: int = 0) -> BranchCloud:
+    """Which admissible rates the network takes. The distance is the paper's, however it trained."""
+    domain_of(solution)
+    problem, pieces = solution.problem, solution._pieces
+    draw = Draw(problem, 0.0, problem.horizon, torch.Generator().manual_seed(seed))
+    points = Uniform(count)(draw).to(pieces.dtype)
+    u, rate = pieces.state_and_rate(points)
+    squared = problem.admissible(points, u).squared_distance(rate)
+    return BranchCloud(points, u[:, 0], rate[:, 0], squared)

@@ -1,0 +1,120 @@
+"""What every problem answers for itself, so that no other layer asks for its class.
+
+A point is a row (t, x), with no x for an ordinary inclusion.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.problems.conditions import SideCondition
+from drpinn_fast.problems.domains import Domain
+from drpinn_fast.problems.scales import Scales
+from drpinn_fast.sets import ConvexSet
+from drpinn_fast.sets.values import Values, as_points
+
+# The state and the rate at some points of a trial function whose network gives zero.
+Unaided = Callable[[Scales, Tensor], tuple[Tensor, Tensor]]
+
+# Points may lie this far outside, relatively, as rounding and finite differences put them.
+_SLACK = 1e-3
+
+
+class Problem:
+    """rate ∈ admissible(points, state), where the rate is ∂state/∂t - diffusivity Δstate."""
+
+    horizon: float
+    dim: int  # of the state
+    inputs: int  # the coordinates of a point
+    diffusivity = 0.0
+    region: Domain | None = None  # where x lies
+    boundary: Any = None
+    target: Tensor | None = None
+
+    @property
+    def conditions(self) -> list[SideCondition]:
+        raise NotImplementedError
+
+    def admissible(self, points: Tensor, state: Tensor, /) -> ConvexSet:
+        raise NotImplementedError
+
+    def locating(self, points: Tensor, state: Tensor, /) -> AbstractContextManager[None]:
+        """A context in which an invalid set is reported with its time and place."""
+        raise NotImplementedError
+
+    def initial_values(self, x: Tensor) -> Tensor:
+        """The state at t = 0, (N, dim)."""
+        raise NotImplementedError
+
+    def boundary_values(self, t: Tensor, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def scales(self, dtype: torch.dtype, unaided: Unaided) -> Scales:
+        """The scales of the whole horizon."""
+        raise NotImplementedError
+
+    def window_scales(self, scales: Scales, dtype: torch.dtype) -> Scales:
+        """`scales`, brought up to date for the window of time that they name."""
+        raise NotImplementedError
+
+    def plain_data(self) -> dict[str, Any]:
+        """What tells it from other problems, apart from its functions."""
+        raise NotImplementedError
+
+    def given_values(self, points: Tensor) -> dict[str, Tensor]:
+        """What its functions other than the right-hand side give at the points, by name."""
+        return {}
+
+    def typical_states(self, points: Tensor, spread: Tensor, speed: list[float]) -> Tensor:
+        """States at which to probe the right-hand side, from numbers `spread` of order one."""
+        raise NotImplementedError
+
+    def points_at(self, times: Tensor, generator: torch.Generator) -> Tensor:
+        """Float64 points at these times (N, 1), and at uniform places."""
+        if self.region is None:
+            return times
+        return torch.cat([times, self.region.sample(len(times), generator)], 1)
+
+    def spread_points(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        """One point in each of `count` slices of the horizon; by default always the same."""
+        generator = generator or torch.Generator().manual_seed(0)
+        within = torch.rand(count, 1, dtype=torch.float64, generator=generator)
+        return self.points_at(
+            self.horizon * ((torch.arange(count)[:, None] + within) / count), generator
+        )
+
+    def corners(self, start: float, length: float) -> tuple[Tensor, Tensor]:
+        """Of the box around the points of a window of time."""
+        lower, upper = torch.tensor([[start], [start + length]], dtype=torch.float64)
+        if self.region is None:
+            return lower, upper
+        return torch.cat([lower, self.region.lower]), torch.cat([upper, self.region.upper])
+
+    def level(self, points: Tensor) -> Tensor:
+        """(N,): 0 at the centre of the domain and 1 on its boundary."""
+        if self.region is None:
+            return points.new_zeros(len(points))
+        return self.region.level(points[:, 1:])[:, 0]
+
+    def points_from(self, t: Values, x: Values | None) -> Tensor:
+        """The points at which a user calls a solution, in the user's dtype."""
+        raise NotImplementedError
+
+    def _times_from(self, t: Values) -> Tensor:
+        times = as_points(t, "t")
+        if times.ndim > 2 or (times.ndim == 2 and times.shape[1] != 1):
+            raise ValueError(f"t must be a number, (N,) or (N, 1), got shape {tuple(times.shape)}")
+        times = times.reshape(-1, 1)
+        level = (2 * times / self.horizon - 1).abs()
+        check_inside(level, times, f"t must lie in [0, {self.horizon:g}]")
+        return times
+
+
+def check_inside(level: Tensor, values: Tensor, rule: str) -> None:
+    inside = level[:, 0] <= 1 + _SLACK
+    if not inside.all():
+        row = int(inside.int().argmin())
+        raise ValueError(f"{rule}, but row {row} is {values[row].tolist()}")

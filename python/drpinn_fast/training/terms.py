@@ -1,0 +1,95 @@
+"""The terms of the loss. A new kind of condition, cost or observation is a new subclass."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from drpinn_fast.models.networks import Recording
+from drpinn_fast.models.trial import Trial
+from drpinn_fast.problems.calling import finite_rows
+from drpinn_fast.problems.conditions import SideCondition
+from drpinn_fast.problems.scales import Scales
+from drpinn_fast.sets import ConvexSet
+from drpinn_fast.sets.graph import Graph
+from drpinn_fast.sets.interface import graph_residual, switches
+from drpinn_fast.training.residuals import DistanceResidual, Residual
+from drpinn_fast.training.samplers import Draw
+
+# Over a span of fewer γ than this, the graph residual could not tell the two sides of a switch.
+_GAMMAS_PER_SPAN = 10
+
+
+class Term:
+    def unknowns(self) -> list[nn.Parameter]:
+        """What it learns beside the network's weights."""
+        return []
+
+    def place(self, draw: Draw, collocation: Tensor) -> None:
+        """Chooses its points for the next step."""
+        raise NotImplementedError
+
+    def residuals(self, recordings: list[Recording]) -> Tensor:
+        """(N, k), a row for each of its points, weighted so that the squares sum to its share."""
+        raise NotImplementedError
+
+    def explain_bad_derivative(self) -> None:
+        """Raises if a user's function is why the gradient is not finite."""
+
+
+class InclusionTerm(Term):
+    """The mean squared residual of the inclusion. `gradient_only` spares the rest of its slope."""
+
+    def __init__(self, trial: Trial, residual: Residual, *, gradient_only: bool) -> None:
+        self.trial, self.residual = trial, residual
+        speed = trial.speed
+        self._slowness = 1 / (speed if len(speed) > 1 else speed.item())
+        self._squared_only = gradient_only and residual == DistanceResidual() and len(speed) == 1
+        self._span = trial.scales.length
+        self._given = self.points = torch.empty(0, dtype=torch.float64)
+
+    def place(self, draw: Draw, collocation: Tensor) -> None:
+        self._span = draw.length
+        if not torch.equal(collocation, self._given):  # the trial remembers fixed points
+            self._given = collocation.clone()
+            self.points = collocation.to(self.trial.dtype, copy=True)
+
+    def as_trained(self, admissible: ConvexSet, rate: Tensor, scales: Scales) -> Tensor:
+        if self._squared_only and not switches(admissible):
+            return graph_residual(admissible, rate, Graph(scales.gamma, squared_only=True))
+        if self._span < _GAMMAS_PER_SPAN * scales.gamma:
+            scales = replace(scales, gamma=self._span / _GAMMAS_PER_SPAN)
+        return self.residual.for_training(admissible, rate, scales)
+
+    def residuals(self, recordings: list[Recording]) -> Tensor:
+        residual = self.trial.evaluate(self.as_trained, self.points, recordings).residual
+        return residual * (self._slowness / math.sqrt(len(self.points)))
+
+    def explain_bad_derivative(self) -> None:
+        trial, points = self.trial, self.points
+        state, rate = (v.detach().requires_grad_() for v in trial.state_and_rate(points))
+        residual = self.residual(trial.problem.admissible(points, state), rate, trial.scales)
+        (slope,) = torch.autograd.grad(residual.sum(), state, materialize_grads=True)
+        finite_rows(slope, "the right-hand side's derivative", point=points, state=state)
+
+
+class PenaltyTerm(Term):
+    """The mean squared miss of a side condition that the ansatz does not meet by itself."""
+
+    def __init__(self, trial: Trial, condition: SideCondition, weight: float) -> None:
+        self.trial, self.condition, self.weight = trial, condition, weight
+        self._size = trial.speed * (trial.scales.time if trial.rescale else 1)
+
+    def place(self, draw: Draw, collocation: Tensor) -> None:
+        count = max(16, len(collocation) // 4)
+        self.points, self.values = self.condition.sample(count, draw.generator, self.trial.dtype)
+
+    def residuals(self, recordings: list[Recording]) -> Tensor:
+        miss = self.trial.state_and_rate(self.points, recordings)[0] - self.values
+        return miss / self._size * math.sqrt(self.weight / len(self.points))
+
+
+def penalty_terms(trial: Trial) -> list[Term]:
+    weights = ((c, trial.ansatz.penalty(c)) for c in trial.problem.conditions)
+    return [PenaltyTerm(trial, condition, weight) for condition, weight in weights if weight]
