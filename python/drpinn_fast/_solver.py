@@ -5,10 +5,13 @@ from drpinn_fast.campaigns.sweep import SweepRun as SweepRun
 from drpinn_fast.campaigns.sweep import sweep as sweep
 from drpinn_fast.checks.norms import decay_curves as decay_curves
 from drpinn_fast.checks.report import Report as Report
+from drpinn_fast.checks.status import Status as Status
+from drpinn_fast.models.ansatz import Ansatz as Ansatz
 from drpinn_fast.models.ansatz import Endpoints as Endpoints
 from drpinn_fast.models.ansatz import HeatLift as HeatLift
 from drpinn_fast.models.ansatz import InitialValue as InitialValue
 from drpinn_fast.models.ansatz import Penalty as Penalty
+from drpinn_fast.models.ansatz import TrialForm as TrialForm
 from drpinn_fast.models.networks import MLP as MLP
 from drpinn_fast.optimizers.levenberg import LevenbergMarquardt as LevenbergMarquardt
 from drpinn_fast.optimizers.schedules import LinearDecay as LinearDecay

@@ -25,7 +25,10 @@ SMALL = dr.Recipe(
     dr.MLP(8, 2), sampler=dr.FrontFocused(64, pool=50, candidates=200, refresh=7), steps=40
 )
 RUNS = {
-    "windows": (sticking(), None),
+    "windows": (
+        dr.DifferentialInclusion(lambda t, x: (3 * t).sin() - 0.5 * dr.Sign(x), [1], 4),
+        None,
+    ),
     "SOAP and a pool": (dr.examples.relay(), SMALL),
     "restarts": (
         dr.examples.rotating_ellipse((1.8, -1)),
@@ -121,7 +124,7 @@ def test_files_of_format_1_still_open(tmp_path):
 
 
 def newer(content):
-    return content.replace(b'\\"format\\": 1', b'\\"format\\": 2')
+    return content.replace(b'\\"format\\": 1', b'\\"format\\": 9')
 
 
 @pytest.mark.parametrize(

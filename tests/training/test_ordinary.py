@@ -104,7 +104,7 @@ def test_small_loss_wrong_answer():
 
 def test_a_small_residual_with_a_large_gap_is_not_converged():
     # cos t solves it, and any other trajectory leaves cos t like exp(4t).
-    unstable = dr.DifferentialInclusion(lambda t, x: 4 * (x - t.cos()) - t.sin(), [1.0], 5)
+    unstable = dr.DifferentialInclusion(lambda t, x: 4 * (x - t.cos()) - t.sin(), [1.0], 6)
     report = dr.solve(unstable, dr.Recipe(windows=False, tolerance=1e-2), steps=25).report
     assert report.max_distance < 1e-2 < report.gap
     assert not report.converged

@@ -16,13 +16,16 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
+import torch
 from tqdm.auto import tqdm
 
 from drpinn_fast.campaigns.workers import on_cluster, on_processes
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import whole_number
+from drpinn_fast.problems.context import plain_torch
 from drpinn_fast.storage.archive import write_atomically
 from drpinn_fast.storage.solutions import encode_solution
+from drpinn_fast.training.defaults import EDITION
 from drpinn_fast.training.description import describe_recipe
 from drpinn_fast.training.recipe import Recipe
 from drpinn_fast.training.solution import Solution, load
@@ -40,6 +43,7 @@ class SweepRun:
     error: str | None = None
 
 
+@plain_torch()
 def sweep(
     problems: Problem | Iterable[Problem] | Mapping[Any, Problem],
     recipes: Recipe | Iterable[Recipe | None] | Mapping[Any, Recipe | None] | None = None,
@@ -93,9 +97,15 @@ def _named(given: Any, name: str) -> dict[Any, Any]:
     return dict(enumerate(given if isinstance(given, Iterable) else [given]))
 
 
-def _solved(problem: Problem, recipe: Recipe | None, seed: int) -> bytes:
-    solution = solve(problem, recipe, seed=seed, progress=False)
-    return encode_solution(problem, solution._pieces, solution.report, solution.history)
+def _solved(problem: Problem, recipe: Recipe | None, seed: int, default: torch.dtype) -> bytes:
+    """The problem's functions may make tensors in the caller's `default` dtype."""
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(default)
+    try:
+        solution = solve(problem, recipe, seed=seed, progress=False)
+        return encode_solution(problem, solution._pieces, solution.report, solution.history)
+    finally:
+        torch.set_default_dtype(before)
 
 
 class _Job:
@@ -103,25 +113,31 @@ class _Job:
         self, run: SweepRun, problem: Problem, recipe: Recipe | None, folder: Path
     ) -> None:
         self.run, self.problem, self.recipe = run, problem, recipe
-        names = [str(run.problem), str(run.recipe), str(run.seed)]
-        settings = {k: v for k, v in describe_recipe(recipe or Recipe()).items() if v is not None}
-        digest = hashlib.sha256(json.dumps([names, settings], sort_keys=True).encode()).hexdigest()
+        self.path, self._former = (folder / self._name(edition) for edition in (EDITION, 1))
+
+    def _name(self, edition: int) -> str:
+        names = [str(self.run.problem), str(self.run.recipe), str(self.run.seed)]
+        described = describe_recipe(self.recipe or Recipe(), edition)
+        settings = {name: value for name, value in described.items() if value is not None}
+        key = json.dumps([names, settings, *[edition] * (edition > 1)], sort_keys=True)
         readable = "-".join(re.sub(r"[^A-Za-z0-9.=]+", "_", name)[:40] for name in names)
-        self.path = folder / f"{readable.lstrip('.')}-{digest[:12]}.safetensors"
+        return f"{readable.lstrip('.')}-{hashlib.sha256(key.encode()).hexdigest()[:12]}.safetensors"
 
     def recall(self) -> bool:
-        if not self.path.exists():
+        path = self.path if self.path.exists() else self._former
+        if not path.exists():
             return False
         try:
-            self.run.solution = load(self.path, self.problem, self.recipe)
+            self.run.solution = load(path, self.problem, self.recipe)
         except ValueError as error:
-            kept = self.path.rename(self.path.with_suffix(f".{uuid.uuid4().hex[:8]}.old"))
+            kept = path.rename(path.with_suffix(f".{uuid.uuid4().hex[:8]}.old"))
             warnings.warn(f"{error}; it is kept as {kept.name} and solved again", stacklevel=2)
         return self.run.solution is not None
 
     def pack(self) -> bool:
         try:
-            task = functools.partial(_solved, self.problem, self.recipe, self.run.seed)
+            settings = self.recipe, self.run.seed, torch.get_default_dtype()
+            task = functools.partial(_solved, self.problem, *settings)
             self.task: bytes = cloudpickle.dumps(task)
         except Exception as error:
             self.run.error = f"it cannot be sent to a worker: {error}"

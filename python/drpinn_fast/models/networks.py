@@ -126,6 +126,19 @@ def recorded_jacobian(residual: Tensor, recordings: list[Recording]) -> Tensor:
     return torch.cat(blocks).to(residual.dtype)
 
 
+def recorded_slopes(residual: Tensor, recordings: list[Recording]) -> tuple[Tensor, Tensor]:
+    """Of `residual` in the network's channels, (N, k, C, d), and its last features, (N, C, m)."""
+    ((made, jet),) = recordings
+    features = made.features().double()
+    slopes = features.new_empty(*residual.shape, features.shape[1], jet.value.shape[1])
+    for index, seed in enumerate(torch.eye(residual.shape[1], dtype=residual.dtype)):
+        value, gradient, rate = torch.autograd.grad(
+            residual, jet, seed.expand_as(residual), retain_graph=True, materialize_grads=True
+        )
+        slopes[:, index] = torch.stack([value, *gradient, rate], 1)
+    return slopes, features
+
+
 def jet_by_autograd(
     function: Callable[[Tensor], Tensor], points: Tensor, diffusivity: float
 ) -> Jet:

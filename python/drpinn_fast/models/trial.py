@@ -1,5 +1,6 @@
 """A network inside its ansatz, and several of them joined in time."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,10 +10,13 @@ from torch import Tensor, nn
 
 from drpinn_fast.models.ansatz import Ansatz
 from drpinn_fast.models.networks import Jet, Recording, TanhNetwork, jet_by_autograd
+from drpinn_fast.models.stiffness import StiffWeights
 from drpinn_fast.problems import Problem
-from drpinn_fast.problems.calling import finite_rows
+from drpinn_fast.problems.calling import finite_rows, linearized
+from drpinn_fast.problems.probing import drift_jacobians
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.sets import ConvexSet
+from drpinn_fast.sets.interface import switches
 
 Measure = Callable[[ConvexSet, Tensor, Scales], Tensor]  # how far a rate is from a set
 
@@ -43,6 +47,10 @@ class Trial:
         seeds = torch.diag(self._stretch)
         self._seeds = torch.cat([seeds[1:] * math.sqrt(problem.diffusivity), seeds[:1]])
         self._remembered: tuple[Tensor, Tensor, Jet, Jet] | None = None
+
+    @functools.cached_property
+    def _has_switch(self) -> bool:
+        return switches(self.problem.specimen_set(self.dtype))
 
     def _inputs(self, points: Tensor) -> Tensor:
         return (points - self._middle) * self._stretch
@@ -93,6 +101,31 @@ class Trial:
                 f"but it broadcasts to {tuple(values.shape)}"
             )
         return finite_rows(values, "the residual", point=points, state=state)
+
+    @torch.no_grad()
+    def weighing(
+        self,
+        measure: Measure,
+        points: Tensor,
+        state: Tensor,
+        rate: Tensor,
+        units: Tensor,
+        span: float,
+    ) -> Callable[[Tensor], Tensor]:
+        """What makes a residual at these points relative, in a window that lasts for `span`."""
+        if not self.scales.stiff:
+            return lambda residual: residual / units
+        state, rate = state.detach(), rate.detach()
+
+        def jacobians(rows: Tensor) -> Tensor:
+            if not self._has_switch:
+                return drift_jacobians(self.problem, points[rows], state[rows], units)
+            constants = points[rows], rate[rows]
+            return linearized(
+                lambda x, t, v: self.residual(measure, t, x, v), [state[rows]], *constants
+            )[1][0]
+
+        return StiffWeights(points[:, 0], jacobians, units.to(self.dtype), span)
 
 
 class Pieces:

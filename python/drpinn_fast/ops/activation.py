@@ -26,7 +26,7 @@ def _workspace(size: int) -> Tensor:
     except IndexError:
         pass
     with torch.inference_mode(False):
-        return torch.empty(size, dtype=torch.uint8)
+        return torch.empty(size, dtype=torch.uint8, device="cpu")
 
 
 class ChannelPass:
@@ -49,6 +49,13 @@ class ChannelPass:
     def outputs(self) -> tuple[Tensor, Tensor, Tensor]:
         """The value, the gradient and the rate; differentiable in the parameters, once."""
         return _Attached.apply(self, *self._parameters)
+
+    def features(self) -> Tensor:
+        """What the last layer is given, (N, C, width + 1), with a feature for its bias."""
+        hidden = self._inputs[-1].unflatten(0, (self._count, self._points)).transpose(0, 1)
+        features = torch.nn.functional.pad(hidden, (0, 1))
+        features[:, 0, -1] = 1
+        return features
 
     def _run(self) -> Tensor:
         values, points, threads = self._parameters, self._points, backend.threads()

@@ -7,7 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_CORRECTIONS = 2
+from drpinn_fast.optimizers.linear_models import Dense, LinearModel
+
+Linearize = Callable[[], tuple[Tensor, Tensor | LinearModel]]
+
+_ATTEMPTS, _CORRECTIONS = 10, 2  # in one step
+_WORTHWHILE = 2  # a correction that gains less than this factor is the last
+_MOST_DAMPING = 1e3  # by then the step is a short one down the gradient
 
 
 def jacobian_by_autograd(residuals: Tensor, parameters: list[Tensor]) -> Tensor:
@@ -28,7 +34,8 @@ class LevenbergMarquardt(torch.optim.Optimizer):
     """Minimises |r|². A step solves a dense system, so it suits a few thousand weights at most.
 
     `caution` damps all but the last two parameters, a network's output layer, that much more. The
-    model is then nearly linear in what moves, which is what lets the last digits converge.
+    model is then nearly linear in what moves, which is what lets the last digits converge. With
+    `math.inf` only that layer moves, and a `dr.MLP` may then have hundreds of outputs.
     """
 
     def __init__(self, params: Iterable[Any], damping: float = 1e-5, caution: float = 1.0) -> None:
@@ -42,7 +49,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
     def step(  # type: ignore[override]
         self,
         residuals: Callable[[], Tensor],
-        linearize: Callable[[], tuple[Tensor, Tensor]] | None = None,
+        linearize: Linearize | None = None,
     ) -> float:
         """`residuals` returns r. `linearize`, if given, returns r and its Jacobian faster.
 
@@ -53,55 +60,47 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         with torch.enable_grad():
             if linearize is None:
                 r = residuals().flatten()
-                jacobian = jacobian_by_autograd(r, parameters)
+                jacobian: Tensor | LinearModel = jacobian_by_autograd(r, parameters)
             else:
                 r, jacobian = linearize()
-        loss = r.square().sum().item()
-        moving = jacobian.any(1)  # rows inside their set say nothing
-        if loss == 0 or not moving.any():
+        loss, before = r.square().sum().item(), [parameter.clone() for parameter in parameters]
+        if loss == 0:
             return loss
-        mobility = torch.ones_like(jacobian[0], dtype=torch.float64)
-        mobility[: sum(p.numel() for p in parameters[:-2])] = group["caution"] ** -0.5
-        jacobian = jacobian[moving] * mobility
-        wide = len(jacobian) < jacobian.shape[1]
-        gram = jacobian @ jacobian.T if wide else jacobian.T @ jacobian
-        unit = gram.trace() * torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
-        before = [parameter.clone() for parameter in parameters]
-
-        def damped_step(factor: Tensor, values: Tensor) -> Tensor:
-            values = values.flatten()[moving].double()[:, None]
-            if wide:
-                return mobility * (jacobian.T @ torch.cholesky_solve(values, factor))[:, 0]
-            return mobility * torch.cholesky_solve(jacobian.T @ values, factor)[:, 0]
+        if isinstance(jacobian, Tensor):
+            mobility = torch.ones_like(jacobian[0], dtype=torch.float64)
+            mobility[: sum(p.numel() for p in parameters[:-2])] = group["caution"] ** -0.5
+            model: LinearModel = Dense(jacobian, mobility)
+        else:
+            model, parameters, before = jacobian, parameters[-2:], before[-2:]
+        if model.is_flat:
+            return loss
 
         def attempt(step: Tensor) -> tuple[Tensor, float]:
             _place(parameters, before, step)
             values = residuals()
             return values, values.square().sum().nan_to_num(math.inf, math.inf).item()
 
-        for _ in range(10):
-            factor, failed = torch.linalg.cholesky_ex(gram + group["damping"] * unit)
-            if not failed:
-                step = damped_step(factor, r)
+        for _ in range(_ATTEMPTS):
+            if solver := model.solver(group["damping"]):
+                step = solver(r)
                 values, reached = attempt(step)
                 # A network's valleys are narrow and curved. Further steps with the same Jacobian
                 # lead back to the valley's floor, for the price of a residual each.
                 for _ in range(_CORRECTIONS if reached < math.inf else 0):
-                    longer = step + damped_step(factor, values)
+                    longer = step + solver(values)
                     values, corrected = attempt(longer)
-                    gain, step = (
-                        reached / max(corrected, 1e-300),
-                        longer if corrected < reached else step,
-                    )
-                    reached = min(reached, corrected)
-                    if gain < 2:
+                    is_worthwhile = _WORTHWHILE * corrected <= reached
+                    if corrected < reached:
+                        step, reached = longer, corrected
+                    if not is_worthwhile:
                         break
                 if reached < loss:
                     _place(parameters, before, step)
-                    group["damping"] = max(group["damping"] / 15, 1e-16)
+                    group["damping"] = max(group["damping"] / model.easing, model.least_damping)
                     return loss
-            group["damping"] = min(group["damping"] * 6, 1e3)
-        _place(parameters, before, torch.zeros_like(jacobian[0]))
+            group["damping"] = min(group["damping"] * model.stiffening, _MOST_DAMPING)
+        for parameter, old in zip(parameters, before, strict=True):
+            parameter.copy_(old)
         return loss
 
 

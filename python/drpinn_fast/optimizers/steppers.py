@@ -1,12 +1,13 @@
 """One way to step with any optimizer. Each asks the objective for what it needs."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
 
-from drpinn_fast.optimizers.levenberg import LevenbergMarquardt
+from drpinn_fast.optimizers.levenberg import LevenbergMarquardt, Linearize
 
 
 class Objective(Protocol):
@@ -18,12 +19,12 @@ class Objective(Protocol):
     def residuals(self) -> Tensor:
         """As one vector, which is NaN if they cannot be had and gradients are off."""
 
-    def linearizer(self) -> Callable[[], tuple[Tensor, Tensor]] | None:
+    def linearizer(self, *, outputs_only: bool) -> Linearize | None:
         """What gives the residuals and their Jacobian faster than autograd, if anything does."""
 
 
 class Stepper:
-    takes_residuals = False
+    takes_residuals = outputs_only = False
 
     def __init__(self, optimizer: torch.optim.Optimizer) -> None:
         self.optimizer = optimizer
@@ -48,14 +49,24 @@ class Stepper:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.optimizer.load_state_dict(state)
+        # Torch casts every tensor to its parameter's dtype, such as NAdam's float32 product.
+        parameters = [p for group in self.optimizer.param_groups for p in group["params"]]
+        for index, saved in state["state"].items():
+            tensors = {k: v.clone() for k, v in saved.items() if isinstance(v, Tensor)}
+            self.optimizer.state[parameters[index]].update(tensors)
 
 
 class _LeastSquaresStepper(Stepper):
     takes_residuals = True
     optimizer: LevenbergMarquardt
 
+    def __init__(self, optimizer: LevenbergMarquardt) -> None:
+        super().__init__(optimizer)
+        self.outputs_only = optimizer.param_groups[0]["caution"] == math.inf
+
     def step(self, objective: Objective, rate_factor: float) -> float:
-        return self.optimizer.step(objective.residuals, objective.linearizer())
+        linearize = objective.linearizer(outputs_only=self.outputs_only)
+        return self.optimizer.step(objective.residuals, linearize)
 
 
 def stepper_for(optimizer: torch.optim.Optimizer) -> Stepper:

@@ -14,13 +14,14 @@ from drpinn_fast.problems.conditions import SideCondition
 from drpinn_fast.problems.domains import Domain
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.sets import ConvexSet
-from drpinn_fast.sets.values import Values, as_points
+from drpinn_fast.sets.values import Values, as_points, as_tensor
 
 # The state and the rate at some points of a trial function whose network gives zero.
 Unaided = Callable[[Scales, Tensor], tuple[Tensor, Tensor]]
 
 # Points may lie this far outside, relatively, as rounding and finite differences put them.
 _SLACK = 1e-3
+MOST_STATES = 500
 
 
 class Problem:
@@ -33,6 +34,9 @@ class Problem:
     region: Domain | None = None  # where x lies
     boundary: Any = None
     target: Tensor | None = None
+    breaks: tuple[float, ...] = ()  # times at which the data jump, inside the horizon and in order
+    classical_solver: str  # its key in reference/refining.py
+    error_limit: float  # by default, for a solution to be called converged
 
     @property
     def conditions(self) -> list[SideCondition]:
@@ -60,6 +64,13 @@ class Problem:
         """`scales`, brought up to date for the window of time that they name."""
         raise NotImplementedError
 
+    def check_size(self) -> None:
+        if self.dim > MOST_STATES:
+            raise ValueError(
+                f"the state has {self.dim} coordinates, and the solver takes at most "
+                f"{MOST_STATES}: its memory grows as their square, and its time as their cube"
+            )
+
     def plain_data(self) -> dict[str, Any]:
         """What tells it from other problems, apart from its functions."""
         raise NotImplementedError
@@ -78,6 +89,12 @@ class Problem:
             return times
         return torch.cat([times, self.region.sample(len(times), generator)], 1)
 
+    def specimen_set(self, dtype: torch.dtype) -> ConvexSet:
+        """The admissible set at a few points and the initial state, which shows its kind."""
+        # More rows than the state has coordinates, so that a result of shape (N,) is noticed.
+        points = self.spread_points(self.dim + 6).to(dtype)
+        return self.admissible(points, self.initial_values(points[:, 1:]))
+
     def spread_points(self, count: int, generator: torch.Generator | None = None) -> Tensor:
         """One point in each of `count` slices of the horizon; by default always the same."""
         generator = generator or torch.Generator().manual_seed(0)
@@ -85,6 +102,12 @@ class Problem:
         return self.points_at(
             self.horizon * ((torch.arange(count)[:, None] + within) / count), generator
         )
+
+    def even_places(self, count: int) -> Tensor:
+        """About `count` places that cover the domain evenly, (N, n); one empty row for an ODE."""
+        if self.region is None:
+            return torch.zeros(1, 0, dtype=torch.float64)
+        return self.region.cover(count)
 
     def corners(self, start: float, length: float) -> tuple[Tensor, Tensor]:
         """Of the box around the points of a window of time."""
@@ -111,6 +134,16 @@ class Problem:
         level = (2 * times / self.horizon - 1).abs()
         check_inside(level, times, f"t must lie in [0, {self.horizon:g}]")
         return times
+
+
+def as_breaks(breaks: Values, horizon: float) -> tuple[float, ...]:
+    times = as_tensor(breaks, "breaks").detach().double()
+    if times.ndim > 1:
+        raise ValueError(f"breaks must be a list of times, got shape {tuple(times.shape)}")
+    for time in times.reshape(-1).tolist():
+        if not 0 <= time <= horizon:
+            raise ValueError(f"breaks must lie in [0, {horizon:g}], got {time:g}")
+    return tuple(time for time in times.unique().tolist() if 0 < time < horizon)
 
 
 def check_inside(level: Tensor, values: Tensor, rule: str) -> None:

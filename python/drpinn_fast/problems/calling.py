@@ -1,7 +1,7 @@
 """Calls users' functions, and words what goes wrong in them."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,6 +11,8 @@ from torch import Tensor
 from drpinn_fast.ops.faults import InvalidSetError
 from drpinn_fast.sets import ConvexSet, Singleton
 from drpinn_fast.sets.values import as_tensor
+
+_CHEAP_ROWS = 2048
 
 
 class EvaluationError(ValueError):
@@ -117,3 +119,39 @@ def gradient_of(values: Tensor, inputs: Tensor, create_graph: bool = False) -> T
 def jacobian_of(values: Tensor, inputs: Tensor) -> Tensor:
     """The same for each column of the values: (N, columns, inputs)."""
     return torch.stack([gradient_of(column, inputs) for column in values.unbind(-1)], 1)
+
+
+def linearized(
+    function: Callable[..., Tensor], variables: Sequence[Tensor], *constants: Tensor
+) -> tuple[Tensor, list[Tensor]]:
+    """`function(*variables, *constants)`, (N, k), and its Jacobian in each variable, (N, k, d).
+
+    Rows must not interact, and the result has as many columns as the first variable. A slope that
+    is not finite, as of √x at 0, is given as zero.
+    """
+    count, columns = variables[0].shape
+    # A small batch costs no less than a larger one, so copies of it serve several columns at once.
+    copies = min(columns, max(1, _CHEAP_ROWS // count))
+    with torch.enable_grad():
+        inputs = [v.detach().repeat(copies, 1).requires_grad_() for v in variables]
+        try:
+            values = function(*inputs, *(c.repeat(copies, 1) for c in constants))
+        except EvaluationError as error:
+            error.row %= count
+            raise
+        blocks = []
+        for seeds in torch.eye(columns + copies - 1, columns, dtype=values.dtype).split(copies):
+            if seeds.any() and values.requires_grad:
+                upstream = seeds.repeat_interleave(count, 0)
+                blocks.append(
+                    torch.autograd.grad(
+                        values, inputs, upstream, retain_graph=True, materialize_grads=True
+                    )
+                )
+    slopes = [
+        torch.cat([block[index] for block in blocks]).unflatten(0, (-1, count))[:columns]
+        if blocks
+        else variable.new_zeros(columns, *variable.shape)
+        for index, variable in enumerate(variables)
+    ]
+    return values[:count].detach(), [s.transpose(0, 1).nan_to_num(0, 0, 0) for s in slopes]

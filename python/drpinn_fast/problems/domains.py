@@ -39,6 +39,13 @@ class Domain:
             found.append(self._spread(unit))
         return torch.cat(found)[:count]
 
+    def cover(self, count: int) -> Tensor:
+        """Sobol points inside, always the same."""
+        engine, found = torch.quasirandom.SobolEngine(len(self.lower), scramble=True, seed=0), []
+        while sum(map(len, found)) < count:
+            found.append(self._spread(engine.draw(count, dtype=torch.float64)))
+        return torch.cat(found)[:count]
+
     def _spread(self, unit: Tensor) -> Tensor:
         x = self.lower + unit * (self.upper - self.lower)
         return x if self.is_box else x[self.contains(x)]

@@ -6,11 +6,13 @@ from torch import Tensor
 from drpinn_fast.problems.base import Problem
 from drpinn_fast.problems.calling import jacobian_of
 from drpinn_fast.problems.scales import Slopes
-from drpinn_fast.sets.graph import Graph
-from drpinn_fast.sets.interface import graph_residual, switches
+from drpinn_fast.sets.graph import Bands, Graph
+from drpinn_fast.sets.interface import graph_residual, jumps
 
 
-def measure_slopes(problem: Problem, points: Tensor, state: Tensor) -> Slopes:
+def measure_slopes(
+    problem: Problem, points: Tensor, state: Tensor, bands: Bands = Bands.MIXED
+) -> Slopes:
     """The typical length of each switching function's gradient in the state."""
     slopes: Slopes = []
     state = state.detach().requires_grad_()
@@ -21,18 +23,18 @@ def measure_slopes(problem: Problem, points: Tensor, state: Tensor) -> Slopes:
         # One that ignores the state switches at known places, so it can be as sharp as we like.
         sharp = 1e-12 * rows.detach().abs().amax(0).clamp(min=1e-12)
         slopes.append(torch.where(slope > 0, slope, sharp).tolist())
-        return argument
+        return argument.new_ones(1)
 
     with torch.enable_grad(), problem.locating(points, state):
         admissible = problem.admissible(points, state)
-        if switches(admissible):
-            graph_residual(admissible, torch.zeros_like(state), Graph(1.0, record))
+        if jumps(admissible):
+            graph_residual(admissible, torch.zeros_like(state), Graph(1.0, record, bands=bands))
     return slopes
 
 
-def gauged(gamma: Tensor | float, slopes: Slopes, margin: float = 0.0) -> Graph:
+def gauged(
+    gamma: Tensor | float, slopes: Slopes, margin: float = 0.0, bands: Bands = Bands.MIXED
+) -> Graph:
     """Settings for one evaluation of the graph residual."""
     remaining = iter(slopes)
-    return Graph(
-        gamma, lambda argument: argument / argument.new_tensor(next(remaining, 1.0)), margin
-    )
+    return Graph(gamma, lambda s: s.new_tensor(next(remaining, 1.0)), margin, bands=bands)

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from drpinn_fast.problems.base import Problem, Unaided
+from drpinn_fast.problems.base import Problem, Unaided, as_breaks
 from drpinn_fast.problems.calling import as_set, call, locating, positive_number
 from drpinn_fast.problems.conditions import SideCondition, StateAt
-from drpinn_fast.problems.probing import scales_from, with_probed_speeds
+from drpinn_fast.problems.probing import scales_from, scales_of_window
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.sets import ConvexSet
 from drpinn_fast.sets.values import Values, as_tensor
@@ -20,9 +20,12 @@ class DifferentialInclusion(Problem):
     """x' ∈ rhs(t, x) on [0, horizon], with x(0) = x0 and, if given, x(horizon) = `target`.
 
     `rhs` takes t of shape (N, 1) and x of shape (N, d), and returns a set; a tensor is a singleton.
+    `breaks` lists times at which `rhs` jumps, such as both ends of a very short pulse.
     """
 
     inputs = 1
+    classical_solver = "collocation"
+    error_limit = 1e-3
 
     def __init__(
         self,
@@ -30,13 +33,15 @@ class DifferentialInclusion(Problem):
         x0: Values,
         horizon: float,
         target: Values | None = None,
+        *,
+        breaks: Values = (),
     ) -> None:
         if not callable(rhs):
             raise TypeError(f"rhs must be a function of (t, x), got {type(rhs).__name__}")
         self.rhs, self.x0 = rhs, as_state(x0, "x0")
         self.horizon = positive_number(horizon, "horizon")
         self.target = None if target is None else as_state(target, "target")
-        self.dim = len(self.x0)
+        self.dim, self.breaks = len(self.x0), as_breaks(breaks, self.horizon)
         if self.target is not None and len(self.target) != self.dim:
             raise ValueError(f"target must have {self.dim} entries like x0, got {len(self.target)}")
 
@@ -58,7 +63,7 @@ class DifferentialInclusion(Problem):
         return scales_from(self, self.x0, dtype)
 
     def window_scales(self, scales: Scales, dtype: torch.dtype) -> Scales:
-        return with_probed_speeds(self, scales, dtype)
+        return scales_of_window(self, scales, dtype)
 
     def plain_data(self) -> dict[str, Any]:
         return {
@@ -66,6 +71,7 @@ class DifferentialInclusion(Problem):
             "horizon": self.horizon,
             "x0": self.x0.tolist(),
             "target": None if self.target is None else self.target.tolist(),
+            "breaks": list(self.breaks) or None,
         }
 
     def typical_states(self, points: Tensor, spread: Tensor, speed: list[float]) -> Tensor:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from drpinn_fast.problems.base import Problem, Unaided, check_inside
+from drpinn_fast.problems.base import Problem, Unaided, as_breaks, check_inside
 from drpinn_fast.problems.calling import as_column, as_set, call, locating, positive_number
 from drpinn_fast.problems.conditions import BoundaryValues, InitialProfile, SideCondition
 from drpinn_fast.problems.domains import Domain, as_domain
@@ -28,10 +28,13 @@ class ParabolicInclusion(Problem):
     """u_t - diffusivity Δu ∈ reaction(t, x, u) in `domain`, from u0(x), with `boundary` values.
 
     t, u and u0(x) have shape (N, 1), and x has shape (N, n) for n = 1, 2 or 3. `boundary` is a
-    number, or a smooth function of (t, x) that is defined throughout the domain.
+    number, or a smooth function of (t, x) that is defined throughout the domain. `breaks` lists
+    times at which the reaction jumps, such as both ends of a very short pulse.
     """
 
     dim = 1
+    classical_solver = "grid"
+    error_limit = 1e-2
     region: Domain
 
     def __init__(
@@ -43,6 +46,7 @@ class ParabolicInclusion(Problem):
         *,
         diffusivity: float = 1.0,
         boundary: float | Callable[[Tensor, Tensor], Any] = 0.0,
+        breaks: Values = (),
     ) -> None:
         for name, function, arguments in (("reaction", reaction, "t, x, u"), ("u0", u0, "x")):
             if not callable(function):
@@ -50,6 +54,7 @@ class ParabolicInclusion(Problem):
         self.reaction, self.u0, self.boundary = reaction, u0, boundary
         self.domain, self.region = domain, as_domain(domain)
         self.horizon = positive_number(horizon, "horizon")
+        self.breaks = as_breaks(breaks, self.horizon)
         self.diffusivity = positive_number(diffusivity, "diffusivity")
         self.inputs = 1 + len(self.region.lower)
         try:
@@ -100,6 +105,7 @@ class ParabolicInclusion(Problem):
             "horizon": self.horizon,
             "dimension": self.inputs - 1,
             "diffusivity": self.diffusivity,
+            "breaks": list(self.breaks) or None,
         }
 
     def given_values(self, points: Tensor) -> dict[str, Tensor]:

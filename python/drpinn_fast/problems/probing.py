@@ -1,12 +1,13 @@
 """The scales of an ordinary inclusion, from a few Euler steps beside its initial state."""
 
+import contextlib
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from drpinn_fast.problems.base import Problem
-from drpinn_fast.problems.calling import EvaluationError, jacobian_of
+from drpinn_fast.problems.calling import EvaluationError, jacobian_of, linearized
 from drpinn_fast.problems.gauge import gauged, measure_slopes
 from drpinn_fast.problems.scales import Scales, Slopes
 from drpinn_fast.sets.interface import graph_residual
@@ -15,6 +16,11 @@ _PROBES = 32
 _EULER_PASSES = 4  # a coordinate may move only once another has
 _AT_REST = 1e-12  # a speed under this share of the largest is rounding
 _GAMMAS_PER_SPAN = 20  # γ is short beside the motion, and still long enough to train with
+_FAR = 1e8  # speeds away from the set, where every switch is saturated
+_STIFF = 30  # times the quickest mode's time: a longer window cannot be following that mode
+_RUNAWAY = 4  # an Euler step of this many of its own time scales has left the solution
+_SHORTENINGS = 8
+_SIZES_PER_WINDOW = 10  # a speed of the past counts only until it would move the state this far
 
 
 def slowest_velocity(
@@ -53,25 +59,98 @@ def scales_from(problem: Problem, x0: Tensor, dtype: torch.dtype) -> Scales:
     least = 0 * x0 if problem.target is None else (problem.target - x0) / horizon
     gamma = min(horizon, 4 * time) / _GAMMAS_PER_SPAN
     first = Scales(0.0, horizon, time, gamma, least.abs().tolist(), x0.tolist())
-    return with_probed_speeds(problem, first, dtype)
+    return _with_speeds(problem, first, _euler_probes(problem, first, dtype))
 
 
 @torch.no_grad()
-def with_probed_speeds(problem: Problem, scales: Scales, dtype: torch.dtype) -> Scales:
-    """`scales`, with the slopes and speeds that a few Euler steps from its initial state meet."""
-    start = torch.tensor(scales.initial, dtype=dtype)
-    elapsed = scales.length * torch.linspace(0.03, 1, _PROBES, dtype=dtype)[:, None] ** 3
-    t, x = scales.start + elapsed, start.expand(len(elapsed), -1)
-    speed, slopes = torch.tensor(scales.speed, dtype=dtype), scales.slopes
-    try:
-        slopes = measure_slopes(problem, t, x)
+def scales_of_window(problem: Problem, scales: Scales, dtype: torch.dtype) -> Scales:
+    """`scales`, with the slopes, speeds and stiffness that are met from its initial state."""
+    speed, size = (torch.tensor(v, dtype=dtype) for v in (scales.speed, scales.size or [0.0]))
+    capped = speed.minimum(_SIZES_PER_WINDOW * size / scales.length)
+    scales = replace(scales, speed=torch.where(size > 0, capped, speed).tolist())
+    probes = _Probes(scales, dtype)
+    # A probe may stray where the solution does not; training reports what is real.
+    with contextlib.suppress(EvaluationError):
+        probes.follow(problem)
+    scales = _with_speeds(problem, scales, probes)
+    if probes.quickest * scales.length <= _STIFF:
+        return replace(scales, stiff=False)
+    # The quickest mode has died out, and no longer sets the pace of the motion.
+    return replace(scales, stiff=True, gamma=max(scales.gamma, scales.length / _GAMMAS_PER_SPAN))
+
+
+def drift_jacobians(problem: Problem, t: Tensor, x: Tensor, speed: Tensor) -> Tensor:
+    """Of the residual in the state, (N, d, d), without the switches and wherever the rate is."""
+    far = _FAR * speed * torch.arange(1, len(speed) + 1).sin()
+
+    def residual(x: Tensor, t: Tensor) -> Tensor:
+        with problem.locating(t, x):
+            admissible = problem.admissible(t, x)
+            return graph_residual(admissible, far.to(x).expand_as(x), gauged(problem.horizon, []))
+
+    return linearized(residual, [x], t)[1][0]
+
+
+class _Probes:
+    """Single steps of many lengths from a window's start. `speed` is the largest that they meet."""
+
+    def __init__(self, scales: Scales, dtype: torch.dtype) -> None:
+        self.scales, self.start = scales, torch.tensor(scales.initial, dtype=dtype)
+        self.elapsed = scales.length * torch.linspace(0.03, 1, _PROBES, dtype=dtype)[:, None] ** 3
+        self.t, self.x = scales.start + self.elapsed, self.start.expand(_PROBES, -1)
+        self.speed, self.slopes = torch.zeros_like(self.start), scales.slopes
+        self.quickest = 0.0  # the largest modulus of an eigenvalue
+
+    def euler(self, problem: Problem, longest: float) -> Tensor:
+        """Returns the last states at which the velocity was taken."""
+        self.speed, ahead = torch.zeros_like(self.start), self.x
         for _ in range(min(problem.dim, _EULER_PASSES)):
-            velocity = slowest_velocity(problem, t, x, elapsed, slopes)
-            speed = speed.maximum(velocity.abs().amax(0))
-            x = start + elapsed.clamp(max=scales.time) * velocity
-    except EvaluationError:
-        pass  # a probe may stray where the solution does not; training reports what is real
+            x = ahead
+            velocity = slowest_velocity(problem, self.t, x, self.elapsed, self.slopes)
+            self.speed = self.speed.maximum(velocity.abs().amax(0))
+            ahead = self.start + self.elapsed.clamp(max=longest) * velocity
+        return x
+
+    def follow(self, problem: Problem) -> None:
+        """With steps that stay near the solution, however stiff it is."""
+        self.slopes = measure_slopes(problem, self.t, self.x)
+        velocity = slowest_velocity(problem, self.t, self.x, self.elapsed, self.slopes)
+        self.speed = velocity.abs().amax(0)
+        jacobian = self._jacobian(problem, self.t[:1], self.x[:1])
+        if self.quickest * self.scales.length > _STIFF:
+            # Rosenbrock's step with a complex shift, which no real eigenvalue makes singular.
+            matrix = torch.eye(problem.dim) + (0.5 + 0.5j) * self.elapsed[::4, None] * jacobian
+            mean = torch.linalg.solve_ex(matrix, velocity[::4].to(matrix)).result.real
+            self.speed = mean.nan_to_num(0, 0, 0).abs().amax(0)
+            return
+        longest = min(self.scales.time, self.scales.length)
+        for _ in range(_SHORTENINGS):
+            x = self.euler(problem, longest)
+            self._jacobian(problem, self.t[-1:], x[-1:])
+            if self.quickest * longest <= _RUNAWAY:
+                return
+            longest *= max(1e-2, (self.quickest * longest) ** -0.5)
+
+    def _jacobian(self, problem: Problem, t: Tensor, x: Tensor) -> Tensor:
+        speed = x.new_tensor(self.scales.speed) + self.speed + x[0].abs() / self.scales.length
+        jacobian = drift_jacobians(problem, t, x, speed + (speed.max() or 1.0))
+        self.quickest = torch.linalg.eigvals(jacobian).abs().max().item()
+        return jacobian
+
+
+@torch.no_grad()
+def _euler_probes(problem: Problem, scales: Scales, dtype: torch.dtype) -> _Probes:
+    probes = _Probes(scales, dtype)
+    with contextlib.suppress(EvaluationError):
+        probes.slopes = measure_slopes(problem, probes.t, probes.x)
+        probes.euler(problem, scales.time)
+    return probes
+
+
+def _with_speeds(problem: Problem, scales: Scales, probes: _Probes) -> Scales:
+    speed = probes.speed.maximum(probes.speed.new_tensor(scales.speed))
     # A coordinate at rest borrows a scale from its own size or from the others.
-    speed = torch.where(speed > _AT_REST * speed.max(), speed, start.abs() / problem.horizon)
+    moves = (speed > _AT_REST * speed.max()) | (speed.new_tensor(scales.size or [0.0]) > 0)
+    speed = torch.where(moves & (speed > 0), speed, probes.start.abs() / problem.horizon)
     speed = torch.where(speed > 0, speed, speed.max() if speed.any() else 1 / problem.horizon)
-    return replace(scales, speed=speed.tolist(), slopes=slopes)
+    return replace(scales, speed=speed.tolist(), slopes=probes.slopes)

@@ -16,3 +16,5 @@ class Scales:
     speed: list[float]  # a typical rate of each coordinate of the state
     initial: list[float] = field(default_factory=list)  # an ODE's state at `start`
     slopes: Slopes = field(default_factory=list)
+    size: list[float] = field(default_factory=list)  # of each coordinate so far; 0 if unknown
+    stiff: bool = False  # some mode is far quicker than `length`

@@ -1,29 +1,19 @@
-"""Implicit Euler for ordinary inclusions, on the same projections as the networks.
+"""`time_step`: the classical solution of any problem that has no target."""
 
-The unknown is the departure from a guide's velocity, so along a good guide the error of the scheme
-is h times that small departure. Newton's method solves many steps at once, since one call of the
-right-hand side costs about as much for a thousand times as for one.
-"""
+import warnings
+from typing import Any, NamedTuple
 
-from collections.abc import Callable
-from typing import NamedTuple
-
-import numpy as np
 import torch
 from torch import Tensor
 
-from drpinn_fast.problems import DifferentialInclusion
-from drpinn_fast.problems.calling import EvaluationError, jacobian_of, whole_number
-from drpinn_fast.problems.gauge import gauged, measure_slopes
-from drpinn_fast.sets.interface import graph_residual, switches
+from drpinn_fast.problems import Problem
+from drpinn_fast.problems.calling import positive_number, whole_number
+from drpinn_fast.problems.context import plain_torch, solver_torch
+from drpinn_fast.reference.refining import Reference, references
+from drpinn_fast.sets.values import Values, like_given
 
-Guide = Callable[[Tensor], tuple[Tensor, Tensor]]  # from times (N, 1) to states and velocities
-
-_LARGEST_BLOCK = 4096
-
-
-class SteppingError(RuntimeError):
-    """The implicit equation of one step has no solution that Newton's method can find."""
+_TOLERANCES = (1e-5, 1e-4, 1e-3, 3e-3)  # by the number of dimensions of space
+_MOST_VALUES = 10**8  # returned, which is 800 MB
 
 
 class Trajectory(NamedTuple):
@@ -31,101 +21,77 @@ class Trajectory(NamedTuple):
     states: Tensor  # (N, d)
 
 
-def time_step(problem: DifferentialInclusion, steps: int = 2000) -> Trajectory:
-    """Integrates from x0 by `steps` implicit Euler steps; where there is a choice, the slowest."""
-    if not isinstance(problem, DifferentialInclusion) or problem.target is not None:
-        raise ValueError("time_step needs a DifferentialInclusion without a target")
-    count = whole_number(steps, "steps", 1) + 1
-    times = torch.linspace(0, problem.horizon, count, dtype=torch.float64)[:, None]
-    rest = problem.x0.expand(count, -1)
-    speed = (problem.x0.abs().max().item() or 1.0) / problem.horizon
-    return follow(problem, times, lambda t: (rest, torch.zeros_like(rest)), speed)
+class Field:
+    """Call it with t and x, like a solution. `error` estimates its own, in the report's measure."""
+
+    def __init__(self, problem: Problem, reference: Reference) -> None:
+        self.problem, self.error, self._state = problem, reference.uncertainty, reference.state
+
+    @plain_torch()
+    def __call__(self, t: Values, x: Values | None = None) -> Any:
+        points = self.problem.points_from(t, x)
+        return like_given(self._state(points.to("cpu", torch.float64)).to(points), t, x)
+
+    def __repr__(self) -> str:
+        return f"<Field, with an estimated error of {self.error:.1e}>"
 
 
-def follow(problem: DifferentialInclusion, times: Tensor, guide: Guide, speed: float) -> Trajectory:
-    """The trajectory from x0 that takes, at each time, the admissible velocity nearest the guide's.
+@solver_torch()
+def time_step(problem: Problem, steps: int = 2000, *, tolerance: float | None = None) -> Any:
+    """Solves a problem by implicit, adaptive steps; where there is a choice, with the slowest rate.
 
-    `speed` is a typical one, beside which the equations are solved to ten digits.
+    Args:
+        problem: an ordinary inclusion without a target, or a parabolic one.
+        steps: an ordinary inclusion's states are returned at `steps + 1` equispaced times. The
+            solver chooses its own steps.
+        tolerance: of the error, in the report's measure. The default is 1e-5 for an ODE, and 1e-4,
+            1e-3 and 3e-3 for a PDE in one, two and three dimensions. It warns if it misses that.
+
+    Returns:
+        For an ODE, `times` (steps + 1, 1) and `states` (steps + 1, d). For a PDE, a field that is
+        called with t and x.
+
+    >>> from drpinn_fast import DifferentialInclusion
+    >>> times, states = time_step(DifferentialInclusion(lambda t, x: -x, [1.0], 1.0))
+    >>> round(states[-1].item(), 5)
+    0.36788
     """
-    stepper = _Stepper(problem, times, *guide(times), speed)
-    done, block, fruitless = 1, _LARGEST_BLOCK, 0
-    while done < len(times):
-        try:
-            damping = 0.5 ** ((fruitless + 11) // 15)  # full steps at first; they can cycle
-            solved = stepper.iterate(done, min(done + block, len(times)), damping)
-        except EvaluationError:
-            if block == 1:
-                raise
-            stepper.forget(done)
-            block, solved = max(1, block // 4), 0
-        done, fruitless = done + solved, 0 if solved else fruitless + 1
-        if solved >= block // 2:
-            block = min(2 * block, _LARGEST_BLOCK)
-        elif fruitless >= 3 or solved:
-            block = max(1 if fruitless else 32, block // 2)
-        if fruitless > 60:
-            raise SteppingError(f"no admissible step was found at t = {times[done].item():.6g}")
-    return Trajectory(times, stepper.states + stepper.drift.to(times))
+    if not isinstance(problem, Problem) or problem.target is not None:
+        raise ValueError(
+            "time_step needs a ParabolicInclusion, or a DifferentialInclusion without a target"
+        )
+    count = whole_number(steps, "steps", 1) + 1
+    if count * problem.dim > _MOST_VALUES:
+        raise ValueError(
+            f"steps={steps} would return {count * problem.dim:.1e} values, over the limit of "
+            f"{_MOST_VALUES:.0e}; ask for fewer, which costs no accuracy"
+        )
+    problem.check_size()
+    dtype = _dtype_of(problem)
+    if tolerance is None:
+        tolerance = max(_TOLERANCES[problem.inputs - 1], 1e3 * torch.finfo(dtype).eps)
+    with torch.no_grad():
+        for reference in references(problem, dtype, positive_number(tolerance, "tolerance")):
+            if reference.uncertainty <= tolerance:
+                break
+        else:
+            warnings.warn(
+                f"time_step's finest solution may be off by {reference.uncertainty:.1e}, over the "
+                f"tolerance {tolerance:.0e}; the problem amplifies errors or has fine features",
+                stacklevel=3,
+            )
+        if problem.region is not None:
+            return Field(problem, reference)
+        times = torch.linspace(0, problem.horizon, count, dtype=torch.float64)[:, None]
+        return Trajectory(times, torch.cat([reference.state(t) for t in times.split(4096)]))
 
 
-class _Stepper:
-    def __init__(
-        self,
-        problem: DifferentialInclusion,
-        times: Tensor,
-        states: Tensor,
-        velocities: Tensor,
-        speed: float,
-    ) -> None:
-        self.speed = speed
-        self.problem, self.times, self.states, self.velocities = problem, times, states, velocities
-        self.widths = times.double().diff(dim=0, prepend=times[:1].double())
-        self.departure = torch.zeros_like(states, dtype=torch.float64)
-        self.drift = torch.zeros_like(self.departure)  # the integral of the departure
-        self.drift[0] = problem.x0 - states[0]
-        self.slopes = measure_slopes(problem, times[:1], problem.x0.to(times)[None])
-        self.rounding = 64 * torch.finfo(times.dtype).eps
-
-    def forget(self, first: int) -> None:
-        self.departure[first:] = 0
-
-    def iterate(self, first: int, end: int, damping: float) -> int:
-        """One Newton step on a block of times. Returns how many of its first were solved."""
-        span = slice(first, end)
-        t, widths, departure = self.times[span], self.widths[span], self.departure[span]
-        self.drift[span] = self.drift[first - 1] + (widths * departure).cumsum(0)
-        with torch.enable_grad():
-            x = (self.states[span] + self.drift[span].to(t)).requires_grad_()
-            change = departure.to(t).clone().requires_grad_()
-            with self.problem.locating(t, x):
-                admissible = self.problem.admissible(t, x)
-                # A switching term must see the new velocity; the small rest still picks the
-                # nearest where the set leaves a choice.
-                pull = self.rounding**0.4 if switches(admissible) else 1.0
-                z = self.velocities[span] + (1 - pull) * change
-                graph = gauged(widths.to(t), self.slopes)
-                error = pull * change + graph_residual(admissible, z, graph)
-            by_change, by_state = (jacobian_of(error, v).double().nan_to_num() for v in (change, x))
-        error = error.detach().double()
-        speed = self.velocities[span].abs() + departure.abs() + self.speed
-        size = speed + x.detach().abs() / (widths if switches(admissible) else self.problem.horizon)
-        allowed = 1e-10 * speed.amax(-1, keepdim=True) + self.rounding * size.amax(-1, keepdim=True)
-        inverse = torch.linalg.pinv(by_change + widths[..., None] * by_state)
-        steps = -(inverse @ error[..., None])[..., 0]
-        # Beside an infinite slope, as of √x at 0, the step vanishes long before the error does.
-        settled = (steps.abs() <= allowed) & (error.abs() <= 1e5 * allowed)
-        solved = int(((error.abs() <= allowed) | settled).all(-1).cumprod(0).sum())
-        coupling = (inverse @ by_state)[solved:]
-        departure[solved:] += damping * _in_order(steps[solved:], coupling, widths[solved:])
-        return solved
-
-
-def _in_order(steps: Tensor, coupling: Tensor, widths: Tensor) -> Tensor:
-    """Corrects each Newton step for how far those before it have moved its state."""
-    moved = np.zeros(steps.shape[-1])
-    rows = zip(steps.numpy(), coupling.numpy(), widths[:, 0].tolist(), strict=True)
-    with np.errstate(all="ignore"):
-        for step, matrix, width in rows:
-            step -= matrix @ moved
-            moved += width * step
-    return steps.nan_to_num(0, 0, 0)
+def _dtype_of(problem: Problem) -> torch.dtype:
+    """float64, unless the problem's functions were written for float32 alone."""
+    try:
+        problem.specimen_set(torch.float64)
+    except TypeError as error:
+        if "float32 against float64" not in str(error):
+            raise
+        return torch.float32
+    return torch.float64

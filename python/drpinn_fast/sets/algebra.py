@@ -11,7 +11,7 @@ from drpinn_fast.ops.faults import finite, required
 from drpinn_fast.ops.rebuild import apply
 from drpinn_fast.sets.base import ConvexSet, DerivedSet
 from drpinn_fast.sets.generators import Generators
-from drpinn_fast.sets.graph import Graph
+from drpinn_fast.sets.graph import Bands, Graph
 from drpinn_fast.sets.values import (
     Values,
     as_rows,
@@ -23,14 +23,14 @@ from drpinn_fast.sets.values import (
 )
 
 
-class _Wrapper(ConvexSet):
+class Wrapper(ConvexSet):
     def __init__(self, inner: ConvexSet) -> None:
         self.inner = inner
         self.dim = inner.dim
         self._boxlike, self._maps, self._switches = inner._boxlike, inner._maps, inner._switches
 
 
-class Shifted(_Wrapper):
+class Shifted(Wrapper):
     def __init__(self, shift: Values, inner: ConvexSet) -> None:
         super().__init__(inner)
         self.shift = as_tensor(shift, "shift")
@@ -60,7 +60,7 @@ class Shifted(_Wrapper):
         return Shifted(apply(matrix, self._shift(row_of(matrix))), self.inner._image(matrix))
 
 
-class Negated(_Wrapper):
+class Negated(Wrapper):
     def _project(self, x: Tensor) -> Tensor:
         return -self.inner._project(-x)
 
@@ -80,11 +80,9 @@ class Negated(_Wrapper):
         return self.inner._image(-matrix)
 
 
-class Scaled(_Wrapper):
-    def __init__(self, factor: ConvexSet | Values, inner: ConvexSet, divide: bool = False) -> None:
+class Scaled(Wrapper):
+    def __init__(self, factor: Values, inner: ConvexSet, divide: bool = False) -> None:
         super().__init__(inner)
-        if isinstance(factor, ConvexSet):
-            raise TypeError("sets do not multiply; dr.Product(A, B) is their Cartesian product")
         self.factor, self.divide = as_tensor(factor, "factor"), divide
         if width(self.factor) not in (None, 1):
             raise ValueError(
@@ -135,7 +133,7 @@ class Scaled(_Wrapper):
         return self.inner._image(self._factor(row_of(matrix))[..., None] * matrix)
 
 
-class Image(_Wrapper, DerivedSet):
+class Image(Wrapper, DerivedSet):
     def __init__(self, matrix: Values, inner: ConvexSet) -> None:
         super().__init__(inner)
         if not inner._maps:
@@ -159,7 +157,7 @@ class Image(_Wrapper, DerivedSet):
         return apply(matrix, self.inner._support_point(apply(matrix.mT, direction)))
 
     def _graph_residual(self, z: Tensor, graph: Graph) -> Tensor:
-        if not self._switches:
+        if not (self._switches or (self._boxlike and graph.bands is Bands.ALL)):
             return z - self._project(z)
         if self._boxlike:
             return self._generators(z, graph).graph_residual(z)

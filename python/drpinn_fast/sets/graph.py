@@ -6,26 +6,38 @@ where x - Π_C(x + γw) = 0. Unlike the distance to those sets, these residuals 
 
 from __future__ import annotations
 
+import enum
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+_MOST_AXES = 16
 
-def _unchanged(argument: Tensor) -> Tensor:
-    return argument
+
+class Bands(enum.Enum):
+    """Which steps with a band take the graph residual. The others take the distance."""
+
+    NONE = enum.auto()
+    MIXED = enum.auto()  # those that are exact in some coordinate
+    ALL = enum.auto()
+
+
+def _unit_slope(argument: Tensor) -> Tensor:
+    return argument.new_ones(1)
 
 
 @dataclass(frozen=True)
 class Graph:
     gamma: Tensor | float
-    # Brings each switching function, in the order met, to the units of the state.
-    gauge: Callable[[Tensor], Tensor] = _unchanged
+    # Of each switching function in the state, in the order met; it puts them into the same units.
+    slope: Callable[[Tensor], Tensor] = _unit_slope
     margin: float = 0.0  # by which the sets beside the switching terms are shrunk, relatively
     # Only the gradient of the residual's squared length is wanted. That is the same with the
     # projection onto a fixed set held constant.
     squared_only: bool = False
+    bands: Bands = Bands.MIXED
 
     def times(self, gain: Tensor) -> Graph:
         """The settings for a term that is then multiplied by `gain`."""
@@ -36,7 +48,11 @@ def nudged_mean(residual: Callable[[Tensor], Tensor], z: Tensor, nudges: Tensor)
     """The mean of z - Π(z) over nudges of z along each axis, both ways.
 
     It vanishes only at a mean of points of the set, so inside it; and as far as the nudges from the
-    boundary, where there is room.
+    boundary, where there is room. In many dimensions a few diagonals stand in for the axes.
     """
-    axes = torch.diag(nudges)
-    return residual(z + torch.cat([axes, -axes]).view(-1, *[1] * (z.ndim - 1), len(axes))).mean(0)
+    if len(nudges) <= _MOST_AXES:
+        axes = torch.diag(nudges)
+    else:
+        bits = torch.arange(len(nudges)) >> torch.arange(len(nudges).bit_length() + 1)[:, None]
+        axes = (1 - 2 * (bits & 1)) * nudges / len(nudges) ** 0.5
+    return residual(z + torch.cat([axes, -axes]).view(-1, *[1] * (z.ndim - 1), len(nudges))).mean(0)

@@ -4,14 +4,32 @@ from torch import Tensor
 
 from drpinn_fast.sets.algebra import Shifted
 from drpinn_fast.sets.base import ConvexSet
+from drpinn_fast.sets.boxes import Singleton
 from drpinn_fast.sets.ellipsoids import Ball, Ellipse, Ellipsoid
 from drpinn_fast.sets.graph import Graph
+from drpinn_fast.sets.normal_cone import NormalCone
 from drpinn_fast.sets.polytopes import Hull
+from drpinn_fast.sets.step_products import StepProduct
+from drpinn_fast.sets.sums import has_band, terms_of
+from drpinn_fast.sets.switching import Step
 
 
-def switches(C: ConvexSet) -> bool:
+def switches(C: ConvexSet, *, in_every_coordinate: bool = False) -> bool:
     """Whether it holds an exact Sign, Heaviside or NormalCone."""
+    if in_every_coordinate:
+        return any(term._switches and not has_band(term) for term in terms_of(C))
     return C._switches
+
+
+def jumps(C: ConvexSet) -> bool:
+    """Whether it holds a Sign, Heaviside or NormalCone, with a band or without."""
+    return C._switches or has_band(C)
+
+
+def offers_choice(C: ConvexSet) -> bool:
+    """Whether it may hold more than one point away from a switch."""
+    exact = Singleton | NormalCone | Step | StepProduct
+    return has_band(C) or not all(isinstance(term, exact) for term in terms_of(C))
 
 
 def graph_residual(C: ConvexSet, z: Tensor, graph: Graph) -> Tensor:

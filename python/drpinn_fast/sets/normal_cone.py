@@ -56,8 +56,8 @@ class NormalCone(DerivedSet):
             return self._resolved(like)._generators(like, None)
         normals, excess = _facets(self.C, self._point(like))
         present = excess > -torch.inf
-        push = graph.gauge(torch.where(present, excess, 0.0)) / graph.gamma
-        return _rays(normals, present)._replace(push=push)
+        excess = torch.where(present, excess, 0.0)
+        return _rays(normals, present)._replace(push=excess / graph.slope(excess) / graph.gamma)
 
 
 def _slack(point: Tensor) -> Tensor:

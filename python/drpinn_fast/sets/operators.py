@@ -2,6 +2,7 @@
 
 from drpinn_fast.sets.algebra import Image, Negated, Scaled, Shifted
 from drpinn_fast.sets.base import ConvexSet
+from drpinn_fast.sets.step_products import product_of_steps
 from drpinn_fast.sets.sums import minkowski_sum
 from drpinn_fast.sets.values import Values
 
@@ -16,9 +17,13 @@ class Operators:
         return inner.inner if isinstance(inner, Negated) else Negated(inner)
 
     def multiply(self, inner: ConvexSet, factor: ConvexSet | Values) -> ConvexSet:
+        if isinstance(factor, ConvexSet):
+            return product_of_steps(inner, factor)
         return Scaled(factor, inner)
 
-    def divide(self, inner: ConvexSet, divisor: Values) -> ConvexSet:
+    def divide(self, inner: ConvexSet, divisor: ConvexSet | Values) -> ConvexSet:
+        if isinstance(divisor, ConvexSet):
+            raise TypeError("a set can be divided by a number or a tensor, and not by a set")
         return Scaled(divisor, inner, divide=True)
 
     def map(self, matrix: Values, inner: ConvexSet) -> ConvexSet:

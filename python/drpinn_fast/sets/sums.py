@@ -2,11 +2,14 @@
 
 from torch import Tensor
 
+from drpinn_fast.sets.algebra import Wrapper
 from drpinn_fast.sets.base import ConvexSet
 from drpinn_fast.sets.boxes import BoxImage, Singleton
 from drpinn_fast.sets.ellipsoids import Ball
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Graph
+from drpinn_fast.sets.product import Product
+from drpinn_fast.sets.switching import Step
 from drpinn_fast.sets.values import common_dimension, fit
 
 
@@ -36,11 +39,24 @@ class Dilated(ConvexSet):
         return self.inner._support_point(direction) + self.ball._support_point(direction)
 
 
+def terms_of(C: ConvexSet) -> list[ConvexSet]:
+    """The sets that the algebra has built it from."""
+    if isinstance(C, BoxSum):
+        return terms_of(C.first) + terms_of(C.second)
+    if isinstance(C, Product):
+        return [term for part in C.sets for term in terms_of(part)]
+    return terms_of(C.inner) if isinstance(C, Wrapper) else [C]
+
+
+def has_band(C: ConvexSet) -> bool:
+    return any(isinstance(term, Step) and term.band.any() for term in terms_of(C))
+
+
 def minkowski_sum(first: ConvexSet, second: ConvexSet) -> ConvexSet:
     for one, other in ((first, second), (second, first)):
         if isinstance(other, Singleton):
             return one + other.point
-        if isinstance(other, Ball) and not one._switches:
+        if isinstance(other, Ball) and (not one._switches or has_band(one)):
             return Dilated(one, other)
     if first._boxlike and second._boxlike:
         return BoxSum(first, second)

@@ -8,12 +8,13 @@ import uuid
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import safetensors
 import safetensors.torch
 import torch
 from torch import Tensor
 
-FORMAT = 1
+FORMAT = 2
 _KEY = "drpinn_fast"
 
 
@@ -77,6 +78,8 @@ def _digest(tree: Any, tensors: dict[str, Tensor]) -> str:
 
 def _pack(value: Any, path: str, tensors: dict[str, Tensor]) -> Any:
     """JSON has no tensors, tuples, infinities or integer keys, so those become tagged objects."""
+    if isinstance(value, np.generic):
+        value = value.item()
     if isinstance(value, Tensor):
         name = path[1:] + "'" * (path[1:] in tensors)
         tensors[name] = value.detach().cpu().clone(memory_format=torch.contiguous_format)

@@ -16,41 +16,40 @@ from drpinn_fast.storage.fingerprint import check_fingerprint, fingerprint
 SECONDS_BETWEEN_SAVES = 2.0
 
 
-def _agrees(saved: Any, now: Any) -> bool:
-    """A setting that a later release adds is no disagreement."""
-    if isinstance(saved, dict) and isinstance(now, dict):
-        return all(_agrees(value, now.get(key, value)) for key, value in saved.items())
-    if isinstance(saved, list) and isinstance(now, list):
-        return len(saved) == len(now) and all(map(_agrees, saved, now))
-    return saved == now
-
-
 class Checkpoint:
-    """An interrupt can come in the middle of a step, so it saves a copy made between two."""
+    """An interrupt can come in the middle of a step, so it saves a copy made between two.
 
-    def __init__(
-        self,
-        path: str | os.PathLike[str],
-        problem: Problem,
-        settings: dict[str, Any],
-        speed: list[float],
-        dtype: torch.dtype,
-    ) -> None:
-        self.path, self.problem = Path(path), problem
-        self.header = {"problem": fingerprint(problem, speed, dtype), "settings": settings}
+    `edition` is that of the defaults with which the file was begun, or None if there is no file.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self.header: dict[str, Any] = {}
+        self._saved = archive.read(self.path, "checkpoint") if self.path.exists() else None
+        self.edition: int | None = self._saved and self._saved.get("edition", 1)
         self._snapshot: dict[str, Any] | None = None
         self._next_snapshot = self._next_save = 0.0
 
-    def resume(self) -> dict[str, Any] | None:
-        if not self.path.exists():
+    def resume(
+        self,
+        problem: Problem,
+        speed: list[float],
+        dtype: torch.dtype,
+        settings: dict[str, Any],
+        edition: int,
+    ) -> dict[str, Any] | None:
+        """Says whose it is. Returns the saved state, if there is one."""
+        own = fingerprint(problem, speed, dtype)
+        self.header = {"problem": own, "settings": settings, "edition": edition}
+        saved, self._saved = self._saved, None
+        if saved is None:
             return None
-        saved = archive.read(self.path, "checkpoint")
-        check_fingerprint(saved["problem"], self.problem, self.path)
+        check_fingerprint(saved["problem"], problem, self.path)
         for name, value in saved["settings"].items():
-            if not _agrees(value, self.header["settings"].get(name, value)):
+            if value != settings.get(name, value):
                 raise ValueError(
                     f"{self.path} was saved with another {name}: {value}, not "
-                    f"{self.header['settings'][name]}; use another path to start afresh"
+                    f"{settings[name]}; use another path to start afresh"
                 )
         return saved["state"]
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import EvaluationError
-from drpinn_fast.sets.graph import Graph
+from drpinn_fast.sets.graph import Bands, Graph
 from drpinn_fast.sets.interface import graph_residual
 
 _PROBES = 64
@@ -18,7 +18,8 @@ def _responses(problem: Problem, points: Tensor, state: Tensor, rate: Tensor) ->
     try:
         with problem.locating(points, state):
             admissible = problem.admissible(points, state)
-            answer = rate - graph_residual(admissible, rate, Graph(problem.horizon / 20))
+            graph = Graph(problem.horizon / 20, bands=Bands.NONE)  # as in every saved file
+            answer = rate - graph_residual(admissible, rate, graph)
     except EvaluationError as error:
         # The probes may leave the function's domain; where they do is part of the fingerprint.
         answer = torch.full_like(rate, error.row)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from drpinn_fast.checks.report import Report
+from drpinn_fast.checks.status import Status
 from drpinn_fast.models.ansatz import Endpoints, HeatLift, InitialValue, Penalty
 from drpinn_fast.models.networks import TanhNetwork, new_network
 from drpinn_fast.models.trial import Pieces, Trial
@@ -17,6 +18,16 @@ from drpinn_fast.storage.fingerprint import check_fingerprint, fingerprint
 
 _ANSATZES: dict[str, Any] = {c.__name__: c for c in (InitialValue, Endpoints, HeatLift, Penalty)}
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
+_FORMER_REASONS = {
+    "the dense checks hold": Status.CONVERGED,
+    "no window could be fitted": Status.STUCK,
+    "the steps ran out": Status.OUT_OF_STEPS,
+    "out of reach": Status.OUT_OF_REACH,
+    "the relative residual": Status.LARGE_RESIDUAL,
+    "a side condition": Status.CONDITION_MISSED,
+    "cannot follow": Status.UNCHECKED,
+    "": Status.INACCURATE,
+}
 
 
 def encode_solution(
@@ -34,7 +45,7 @@ def encode_solution(
             {"scales": asdict(trial.scales), "weights": dict(trial.network.state_dict())}
             for trial in pieces.trials
         ],
-        "report": asdict(report),
+        "report": asdict(report) | {"status": report.status.value},
         "history": torch.tensor(history, dtype=torch.float64),
     }
     return archive.encode("solution", data)
@@ -68,4 +79,10 @@ def load_solution(
         trials.append(
             Trial(problem, ansatz, network, Scales(**window["scales"]), data["rescale"], dtype)
         )
-    return Pieces(trials), Report(**data["report"]), data["history"].tolist()
+    return Pieces(trials), _report_from(data["report"]), data["history"].tolist()
+
+
+def _report_from(saved: dict[str, Any]) -> Report:
+    """Format 1 has no status, so it is read off the verdict that was given then."""
+    found = (status for words, status in _FORMER_REASONS.items() if words in saved["reason"])
+    return Report(**saved | {"status": Status(saved.get("status") or next(found))})

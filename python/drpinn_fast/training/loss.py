@@ -1,12 +1,13 @@
 """The loss: a list of terms over one vector of unknowns, in the forms that optimizers ask for."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
-from drpinn_fast.models.networks import Recording, TanhNetwork, recorded_jacobian
+from drpinn_fast.models.networks import Recording, TanhNetwork, recorded_jacobian, recorded_slopes
+from drpinn_fast.optimizers.levenberg import Linearize
+from drpinn_fast.optimizers.linear_models import Block, OutputLayer
 from drpinn_fast.problems.calling import EvaluationError
 from drpinn_fast.training.terms import Term
 
@@ -52,14 +53,21 @@ class Loss:
                 raise
             return torch.tensor(math.nan)  # only a trial step, which is then taken back
 
-    def linearizer(self) -> Callable[[], tuple[Tensor, Tensor]] | None:
-        return self._linearize if self._is_recorded else None
+    def linearizer(self, *, outputs_only: bool) -> Linearize | None:
+        if not self._is_recorded:
+            return None
+        return self._linearize_outputs if outputs_only else self._linearize
 
     def _linearize(self) -> tuple[Tensor, Tensor]:
         blocks = self._blocks()
         jacobian = torch.cat([recorded_jacobian(*block) for block in blocks])
         # A point with an infinite slope, as of √x at 0, sits this step out.
         return _stacked(blocks), jacobian.nan_to_num(0, 0, 0)
+
+    def _linearize_outputs(self) -> tuple[Tensor, OutputLayer]:
+        blocks = self._blocks()
+        found = (recorded_slopes(*block) for block in blocks)
+        return _stacked(blocks), OutputLayer([Block(s.nan_to_num_(0, 0, 0), f) for s, f in found])
 
 
 def _stacked(blocks: Blocks) -> Tensor:

@@ -10,7 +10,7 @@ from drpinn_fast.problems.gauge import gauged
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.sets import ConvexSet
 from drpinn_fast.sets.graph import nudged_mean
-from drpinn_fast.sets.interface import distance_residual, graph_residual
+from drpinn_fast.sets.interface import distance_residual, graph_residual, offers_choice
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +32,7 @@ class Residual:
         raise NotImplementedError
 
     def for_training(self, admissible: ConvexSet, rate: Tensor, scales: Scales) -> Tensor:
-        if not self.margin:
+        if not self.margin or not offers_choice(admissible):
             return self(admissible, rate, scales)
         nudges = self.margin * rate.new_tensor(scales.speed)
         return nudged_mean(lambda nudged: self(admissible, nudged, scales), rate, nudges)

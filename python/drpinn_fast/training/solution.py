@@ -2,16 +2,19 @@
 
 import os
 import pkgutil
+from dataclasses import replace
 from typing import Any
 
 import torch
 
-from drpinn_fast.checks.report import Report
+from drpinn_fast.checks.report import Account, Report, assess
 from drpinn_fast.models.trial import Pieces
 from drpinn_fast.problems import Problem
+from drpinn_fast.problems.context import plain_torch, solver_torch
 from drpinn_fast.sets.values import Values, like_given
 from drpinn_fast.storage.archive import write_atomically
 from drpinn_fast.storage.solutions import encode_solution, load_solution
+from drpinn_fast.training.defaults import completed, criteria_of
 from drpinn_fast.training.recipe import Recipe
 
 _PLOTTER = "drpinn_fast.plots:plot_solution"  # by name, so that matplotlib loads only when used
@@ -28,6 +31,7 @@ class Solution:
         for trial in pieces.trials:
             trial.network.requires_grad_(False).eval()
 
+    @plain_torch()
     def __call__(self, t: Values, x: Values | None = None) -> Any:
         """The state, (N, d), or u, (N, 1); differentiable in t and x, in the caller's dtype.
 
@@ -36,6 +40,7 @@ class Solution:
         points = self.problem.points_from(t, x)
         return like_given(self._pieces(points.to("cpu", self._pieces.dtype)).to(points), t, x)
 
+    @plain_torch()
     def velocity(self, t: Values, x: Values | None = None) -> Any:
         """The derivative in time of what a call returns."""
         points = self.problem.points_from(t, x)
@@ -46,10 +51,23 @@ class Solution:
         forward[:, 0] = 1
         return like_given(torch.func.jvp(self._pieces, (inputs,), (forward,))[1].to(points), t, x)
 
+    @solver_torch()
+    def check(self, recipe: Recipe | None = None) -> Report:
+        """A new report, by the `recipe`'s `tolerance` and `error_limit` or the default ones.
+
+        It gives an estimate of the error to a solution that was saved without one.
+        """
+        recipe = replace(recipe or Recipe(), dtype=self._pieces.dtype)
+        criteria = criteria_of(completed(recipe, self.problem))
+        account = Account(steps=self.report.steps, seconds=self.report.seconds)
+        return assess(self.problem, criteria, self._pieces, account)[0]
+
+    @plain_torch()
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """A matplotlib figure of the solution and its training, saved to `path` if one is given."""
         return pkgutil.resolve_name(_PLOTTER)(self, path)
 
+    @plain_torch()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one safetensors file, atomically; `dr.load` reads it."""
         write_atomically(
@@ -60,6 +78,7 @@ class Solution:
         return f"<Solution, {self.report.reason}>"
 
 
+@solver_torch()
 def load(path: str | os.PathLike[str], problem: Problem, recipe: Recipe | None = None) -> Solution:
     """Reads what `Solution.save` wrote for this problem. It runs no code from the file.
 

@@ -10,20 +10,25 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from drpinn_fast.checks.report import Criteria, assess
+from drpinn_fast.checks.estimate import Estimate
+from drpinn_fast.checks.report import assess
+from drpinn_fast.models.smoothness import check_smooth
 from drpinn_fast.models.trial import Pieces
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import whole_number
+from drpinn_fast.problems.context import solver_torch
 from drpinn_fast.problems.scales import Scales
-from drpinn_fast.sets.interface import switches
 from drpinn_fast.storage.checkpoints import Checkpoint
+from drpinn_fast.training.attempts import Attempts
+from drpinn_fast.training.defaults import EDITION, completed, criteria_of
 from drpinn_fast.training.description import describe_recipe
-from drpinn_fast.training.recipe import Recipe, completed
+from drpinn_fast.training.recipe import Recipe
 from drpinn_fast.training.solution import Solution
 from drpinn_fast.training.whole_span import WholeSpan
-from drpinn_fast.training.windows import Marching
 
 Progress = bool | Callable[[int, float], Any] | None
+
+_MAY_CHANGE = ("steps", "tolerance", "error_limit")  # between a checkpoint and its resumption
 
 
 def solve(
@@ -35,34 +40,74 @@ def solve(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Progress = None,
 ) -> Solution:
-    """Trains a DR-PINN, and checks it off the collocation points; see `solution.report`.
+    """Trains a DR-PINN, and checks it against a classical solver.
 
-    `steps` stops sooner or later than the recipe would. Stopping sooner leaves the recipe's
-    schedule as it is, so that the run can be continued. `checkpoint` is a file that is saved every
-    few seconds and on Ctrl-C, and from which the same call resumes. `progress` is True, False, or a
-    function of (step, loss); by default a terminal shows a bar on long runs.
+    Args:
+        problem: a `dr.DifferentialInclusion` or a `dr.ParabolicInclusion`.
+        recipe: changes any part of the training; the rest is chosen for the problem.
+        seed: of all random numbers.
+        steps: stops sooner or later than the recipe would. Stopping sooner leaves the recipe's
+            schedule as it is, so that the run can be continued.
+        checkpoint: a file that is saved every few seconds and on Ctrl-C, and from which the same
+            call resumes.
+        progress: True, False, or a function of (step, loss). By default a terminal shows a bar
+            on long runs.
+
+    Returns:
+        The solution, even if training failed; its `report` says whether it did.
+
+    >>> from drpinn_fast import DifferentialInclusion
+    >>> print(solve(DifferentialInclusion(lambda t, x: -x, [1.0], 1.0)).report.status)
+    converged
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Differential- or ParabolicInclusion, got {problem!r}")
     if recipe is not None and not isinstance(recipe, Recipe):
         raise TypeError(f"recipe must be a dr.Recipe or None, got {recipe!r}")
-    with torch.random.fork_rng([]), torch.inference_mode(False), torch.enable_grad():
-        run = Run(problem, recipe or Recipe(), whole_number(seed, "seed", 0))
+    problem.check_size()
+    with torch.random.fork_rng([]), solver_torch():
+        run = Run(problem, recipe or Recipe(), whole_number(seed, "seed", 0), checkpoint)
         last = run.recipe.steps if steps is None else whole_number(steps, "steps", 0)
         assert last is not None
-        run.train(last, checkpoint, progress)
-        return run.solution()
+        while True:
+            run.train(last, progress)
+            solution, estimate = run.result()
+            if solution.report.converged or len(run.history) >= last or not run.retry(estimate):
+                return solution
 
 
 class Run:
-    def __init__(self, problem: Problem, recipe: Recipe, seed: int) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        recipe: Recipe,
+        seed: int,
+        path: str | os.PathLike[str] | None = None,
+    ) -> None:
         self.problem, self.seed, self.began = problem, seed, time.perf_counter()
         self.history: list[float] = []
-        generator = self._generator(-1)
-        self.recipe = completed(recipe, problem, switches=_switches(problem, recipe.dtype))
-        self.scales = _scales(problem, self.recipe)
-        strategy = Marching if self.recipe.windows else WholeSpan
-        self.strategy = strategy(problem, self.recipe, self.scales, generator)
+        self.checkpoint = None if path is None else Checkpoint(path)
+        begun_with = self.checkpoint.edition if self.checkpoint else None
+        generator, edition = self._generator(-1), begun_with or EDITION
+        self.recipe = completed(recipe, problem, edition)
+        self.scales = scales = _scales(problem, self.recipe)
+        self.strategy: Attempts | WholeSpan = (
+            Attempts(problem, self.recipe, scales, generator, may_tighten=recipe.goal is None)
+            if self.recipe.windows
+            else WholeSpan(problem, self.recipe, scales, generator)
+        )
+        if not begun_with:  # what was begun may go on, and its report says how wrong it is
+            check_smooth(self.strategy.trials()[0])
+        if self.checkpoint:
+            self._resume(self.checkpoint, edition)
+
+    def _resume(self, checkpoint: Checkpoint, edition: int) -> None:
+        settings = describe_recipe(self.recipe, edition) | {"seed": self.seed}
+        settings = {name: value for name, value in settings.items() if name not in _MAY_CHANGE}
+        speed, dtype = self.scales.speed, self.recipe.dtype
+        if (state := checkpoint.resume(self.problem, speed, dtype, settings, edition)) is not None:
+            self.strategy.load_state_dict(state["strategy"])
+            self.history, self.began = state["history"].tolist(), self.began - state["seconds"]
 
     def _generator(self, step: int) -> torch.Generator:
         """Random numbers follow from the seed and the step, so resuming repeats them."""
@@ -75,16 +120,11 @@ class Run:
         self.history.append(self.strategy.advance(count, planned, self._generator(count)))
         return self.history[-1]
 
-    def train(self, last: int, path: str | os.PathLike[str] | None, progress: Progress) -> None:
-        checkpoint = None
-        if path is not None:
-            settings = describe_recipe(self.recipe) | {"seed": self.seed}
-            settings = {k: v for k, v in settings.items() if k not in ("steps", "tolerance")}
-            speed, dtype = self.scales.speed, self.recipe.dtype
-            checkpoint = Checkpoint(path, self.problem, settings, speed, dtype)
-            if (state := checkpoint.resume()) is not None:
-                self.strategy.load_state_dict(state["strategy"])
-                self.history, self.began = state["history"].tolist(), self.began - state["seconds"]
+    def retry(self, estimate: Estimate | None) -> bool:
+        return self.strategy.reconsider(estimate, self._generator(-1))
+
+    def train(self, last: int, progress: Progress) -> None:
+        checkpoint = self.checkpoint
         bar = tqdm(
             total=None if self.recipe.windows else last,
             initial=len(self.history),
@@ -118,22 +158,14 @@ class Run:
             "seconds": time.perf_counter() - self.began,
         }
 
-    def solution(self) -> Solution:
+    def result(self) -> tuple[Solution, Estimate | None]:
         pieces = Pieces(self.strategy.trials())
         for trial in pieces.trials:
             trial.network.eval()
-        trouble, seconds = self.strategy.trouble(), time.perf_counter() - self.began
-        residual, tolerance = self.recipe.residual, self.recipe.tolerance
-        assert residual is not None and tolerance is not None
-        criteria = Criteria(residual, residual.name, tolerance, bool(self.recipe.windows))
-        report = assess(self.problem, criteria, pieces, trouble, len(self.history), seconds)
-        return Solution(self.problem, pieces, report, self.history)
-
-
-def _switches(problem: Problem, dtype: torch.dtype) -> bool:
-    # More rows than the state has coordinates, so that a result of shape (N,) is noticed.
-    points = problem.spread_points(problem.dim + 6).to(dtype)
-    return switches(problem.admissible(points, problem.initial_values(points[:, 1:])))
+        seconds = time.perf_counter() - self.began
+        account = self.strategy.account()._replace(steps=len(self.history), seconds=seconds)
+        report, estimate = assess(self.problem, criteria_of(self.recipe), pieces, account)
+        return Solution(self.problem, pieces, report, self.history), estimate
 
 
 def _scales(problem: Problem, recipe: Recipe) -> Scales:

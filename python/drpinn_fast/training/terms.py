@@ -47,6 +47,9 @@ class InclusionTerm(Term):
         self._slowness = 1 / (speed if len(speed) > 1 else speed.item())
         self._squared_only = gradient_only and residual == DistanceResidual() and len(speed) == 1
         self._span = trial.scales.length
+        # While set, a step fits the rate to the set at the state before it: a Picard iteration.
+        self.holds_state = False
+        self._held: Tensor | None = None
         self._given = self.points = torch.empty(0, dtype=torch.float64)
 
     def place(self, draw: Draw, collocation: Tensor) -> None:
@@ -54,6 +57,10 @@ class InclusionTerm(Term):
         if not torch.equal(collocation, self._given):  # the trial remembers fixed points
             self._given = collocation.clone()
             self.points = collocation.to(self.trial.dtype, copy=True)
+        self._held = None
+        if self.holds_state:
+            with torch.no_grad():
+                self._held = self.trial.state_and_rate(self.points)[0]
 
     def as_trained(self, admissible: ConvexSet, rate: Tensor, scales: Scales) -> Tensor:
         if self._squared_only and not switches(admissible):
@@ -63,7 +70,13 @@ class InclusionTerm(Term):
         return self.residual.for_training(admissible, rate, scales)
 
     def residuals(self, recordings: list[Recording]) -> Tensor:
-        residual = self.trial.evaluate(self.as_trained, self.points, recordings).residual
+        trial, points = self.trial, self.points
+        state, rate = trial.state_and_rate(points, recordings)
+        state = state if self._held is None else self._held
+        residual = trial.residual(self.as_trained, points, state, rate)
+        if trial.scales.stiff:
+            weigh = trial.weighing(self.as_trained, points, state, rate, trial.speed, self._span)
+            return weigh(residual) / math.sqrt(len(points))
         return residual * (self._slowness / math.sqrt(len(self.points)))
 
     def explain_bad_derivative(self) -> None:

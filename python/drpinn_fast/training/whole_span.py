@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from drpinn_fast.checks.estimate import Estimate
+from drpinn_fast.checks.report import Account
 from drpinn_fast.models.trial import Trial
 from drpinn_fast.optimizers.steppers import stepper_for
 from drpinn_fast.problems import Problem
@@ -14,6 +16,11 @@ from drpinn_fast.problems.scales import Scales
 from drpinn_fast.training.fit import Fit
 from drpinn_fast.training.recipe import Recipe
 from drpinn_fast.training.samplers import Stratified
+
+_DENSE, _FINISH_POINTS = 8192, 4096
+_PROGRESS = 2  # the factor by which the loss has to fall within the recipe's patience
+_OF_MARGIN = 1 / 8  # a residual under this share of the margin may already be inside the set
+_OF_TOLERANCE = 0.1  # stalling under this is the floor of the network, and not a bad start
 
 
 @dataclass
@@ -33,7 +40,7 @@ class WholeSpan:
     ) -> None:
         self.problem, self.recipe, self.scales = problem, recipe, scales
         self.fit, self.progress = Fit(problem, recipe, scales, generator), _Progress()
-        self.dense = problem.spread_points(8192, generator)
+        self.dense = problem.spread_points(_DENSE, generator)
 
     @property
     def done(self) -> bool:
@@ -49,20 +56,18 @@ class WholeSpan:
                 self._begin_finish()
             # A line search needs the same loss at every step.
             draw.generator = torch.Generator().manual_seed(0)
-            return self.fit.step(draw, Stratified(4096)(draw))
+            return self.fit.step(draw, Stratified(_FINISH_POINTS)(draw))
         factor = recipe.schedule(step, planned - recipe.finish) if recipe.schedule else 1.0
         loss = self.fit.step(draw, recipe.sampler(draw), factor)
         progress.waited += 1
-        if loss < progress.record / 2:
+        if loss < progress.record / _PROGRESS:
             progress.record, progress.waited = loss, 0
         stalled = bool(recipe.patience) and progress.waited >= (recipe.patience or 0)
         margin = self.fit.residual.margin
-        if recipe.goal and (stalled or loss <= max(recipe.goal, margin / 8) ** 2):
+        if recipe.goal and (stalled or loss <= max(recipe.goal, _OF_MARGIN * margin) ** 2):
             worst = self._dense_residual().norm(dim=-1).max().item()
-            # Stalling well within the tolerance is the floor of the network, not a bad start.
-            progress.done = worst <= recipe.goal or (
-                stalled and worst <= (recipe.tolerance or 0) / 10
-            )
+            floor = _OF_TOLERANCE * (recipe.tolerance or 0) * stalled
+            progress.done = worst <= max(recipe.goal, floor)
         if stalled and not progress.done:
             self._keep_if_best()
             self.fit = Fit(self.problem, recipe, self.scales, generator)
@@ -99,9 +104,15 @@ class WholeSpan:
             self.fit.trial.network.load_state_dict(weights)
         return [self.fit.trial]
 
-    def trouble(self) -> str:
-        restarts = self.progress.restarts
-        return f"training stalled and restarted {restarts} times" if restarts > 1 else ""
+    def reconsider(self, estimate: Estimate | None, generator: torch.Generator) -> bool:
+        return False
+
+    def account(self) -> Account:
+        restarts, is_initial_value = self.progress.restarts, len(self.problem.conditions) == 1
+        untried = ["the default recipe, which trains in windows"] * is_initial_value
+        untried += ["a smaller goal"] if self.done else ["more steps", "a wider network"]
+        trouble = f"training stalled and restarted {restarts} times" if restarts > 1 else ""
+        return Account(trouble, None, tuple(untried))
 
     def state_dict(self) -> dict[str, Any]:
         return {"progress": asdict(self.progress), "fit": self.fit.state_dict()}

@@ -1,0 +1,51 @@
+"""The error of a trained solution, against a classical one that shares nothing with training.
+
+That one starts from the true initial values, chooses its own points and scales, and reads only
+values of the data. Where the set leaves a choice, it takes the rate nearest the network's.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.models.trial import Pieces
+from drpinn_fast.problems import Problem
+from drpinn_fast.reference.refining import references
+from drpinn_fast.reference.selection import SteppingError
+
+# The reference is refined until it is surely within a third of the error, or the error is far
+# under the limit. An estimate is then within a factor of 1.5 wherever it matters.
+_SHARE_OF_ERROR, _SHARE_OF_LIMIT = 1 / 3, 0.1
+_COARSEST = 1e-3  # however lax the limit
+
+
+class Estimate(NamedTuple):
+    error: float  # in the report's measure
+    time: float  # where it is largest
+    gap: float  # the largest Euclidean distance
+    sizes: list[float]  # of the coordinates, against which the error is measured
+
+
+@torch.no_grad()
+def estimate_error(problem: Problem, pieces: Pieces, limit: float) -> Estimate:
+    """Raises a SteppingError or an EvaluationError if there is no sound estimate."""
+
+    def guide(points: Tensor) -> tuple[Tensor, Tensor]:
+        state, rate = pieces.state_and_rate(points.to(pieces.dtype))
+        return state.double(), rate.double()
+
+    enough = min(_SHARE_OF_LIMIT * limit, _COARSEST)
+    for reference in references(problem, pieces.dtype, enough, guide, pieces.joins):
+        distance = reference.distance_to(lambda points: pieces(points.to(pieces.dtype)).double())
+        if reference.uncertainty <= max(_SHARE_OF_ERROR * distance.relative, enough):
+            error = distance.relative
+            break
+    else:
+        # The finest is still unsure, but it may be sure enough of the verdict.
+        error = distance.relative + reference.uncertainty / 2
+        if distance.relative + reference.uncertainty > limit:
+            raise SteppingError(
+                f"the finest classical solutions still differ by {reference.uncertainty:.1e}"
+            )
+    return Estimate(error, distance.time, distance.absolute, reference.sizes.tolist())

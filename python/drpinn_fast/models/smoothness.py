@@ -1,0 +1,52 @@
+"""Refuses a trial function with a kink, whose Laplacian autograd would silently leave out."""
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.models.trial import Trial
+
+_CHORDS, _NODES = 48, 257
+_ZOOM, _ZOOMS = 8, 4  # the last spacing is 1e-6 of a chord
+# Of the steepest slope. A smooth function's second difference over the spacing falls with the
+# spacing, and a kink's does not.
+_LEAST_KINK = 1e-2
+
+
+@torch.no_grad()
+def check_smooth(trial: Trial) -> None:
+    """Looks at the values of the offset along chords of the domain, at a few times."""
+    problem, region = trial.problem, trial.problem.region
+    if region is None or trial.dtype is not torch.float64:  # rounding would pass for a kink
+        return
+    generator = torch.Generator().manual_seed(0)
+    first, second = region.sample_boundary(2 * _CHORDS, generator).chunk(2)
+    # Through an inner point, since two random ends may lie on one face.
+    inner = region.sample(_CHORDS, generator)
+    times = problem.horizon * torch.tensor([0.0, 0.3, 0.8]).double().repeat(_CHORDS)[:_CHORDS, None]
+    starts, ends = (torch.cat([times, x], 1)[:, None] for x in (first, inner))
+    starts[::2, 0, 1:] = second[::2]
+
+    def bends(shares: Tensor) -> tuple[Tensor, Tensor]:
+        points = starts.lerp(ends, shares.clamp(0, 1)[..., None])
+        values = trial.form.offset(points.flatten(0, 1)).view(_CHORDS, -1)
+        slopes = values.diff() / shares.diff()
+        return slopes.diff().abs() * ((shares[:, :-2] >= 0) & (shares[:, 2:] <= 1)), values
+
+    shares = torch.linspace(0, 1, _NODES, dtype=torch.float64).expand(_CHORDS, -1)
+    bend, values = bends(shares)
+    steepest = (values.diff() * (_NODES - 1)).abs().max() + 1e-5 * values.abs().max()
+    spacing, least = 1 / (_NODES - 1), bend.amax(1)
+    for _ in range(_ZOOMS):
+        middle, spacing = shares.gather(1, bend.argmax(1, keepdim=True) + 1), spacing / _ZOOM
+        shares = middle + spacing * torch.arange(-_ZOOM - 1.0, _ZOOM + 2.0, dtype=torch.float64)
+        bend, _ = bends(shares)
+        least = least.minimum(bend.amax(1))
+    worst, chord = least.max(0)
+    if worst > _LEAST_KINK * steepest:
+        place = starts[chord, 0].lerp(ends[chord, 0], middle[chord])[1:]
+        raise ValueError(
+            f"u0 or the boundary function has a kink or a jump near x = "
+            f"({', '.join(f'{value:.4g}' for value in place.tolist())}), which "
+            f"{type(trial.ansatz).__name__} would keep for all time. Smooth it, or use "
+            "dr.Recipe(ansatz=dr.Penalty()); on a box the default ansatz takes a kinked u0 too"
+        )

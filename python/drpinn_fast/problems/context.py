@@ -1,0 +1,25 @@
+"""Keeps the caller's torch settings out of the solver, which works on the CPU in its own dtypes."""
+
+import contextlib
+from collections.abc import Iterator
+
+import torch
+
+
+@contextlib.contextmanager
+def plain_torch() -> Iterator[None]:
+    """No autocast, and the CPU as the default device. It also serves as a decorator."""
+    with contextlib.ExitStack() as stack:
+        if torch.is_autocast_enabled("cpu"):
+            stack.enter_context(torch.autocast("cpu", enabled=False))
+        # A device context slows every torch call, so it is entered only to undo another.
+        if torch.get_default_device().type != "cpu":
+            stack.enter_context(torch.device("cpu"))
+        yield
+
+
+@contextlib.contextmanager
+def solver_torch() -> Iterator[None]:
+    """That, with autograd at hand under `no_grad` and `inference_mode`."""
+    with plain_torch(), torch.inference_mode(False), torch.enable_grad():
+        yield

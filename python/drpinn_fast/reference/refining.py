@@ -1,0 +1,113 @@
+"""A problem's classical solution, refined until it agrees with itself, and the report's measure."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from threadpoolctl import ThreadpoolController
+from torch import Tensor
+
+from drpinn_fast.problems import Problem
+from drpinn_fast.reference.fields import fields
+from drpinn_fast.reference.selection import Guide, Selection, SteppingError
+from drpinn_fast.reference.trajectories import trajectories
+
+State = Callable[[Tensor], Tensor]  # from points to states, in float64
+
+_CHUNK = 2**17  # entries
+# A coordinate is at rest if it is under this share of the largest, and changes with the steps.
+_AT_REST = 1e-6
+
+
+class Approximation(Protocol):
+    @property
+    def knots(self) -> Tensor:
+        """The ends of its steps, which crowd where the state is quick."""
+
+    def __call__(self, points: Tensor, /) -> Tensor: ...
+
+
+class _Solver(NamedTuple):
+    refinements: Callable[[Selection, float, Sequence[float]], Iterator[Approximation]]
+    # States are compared at this many equispaced times, as many knots at most, and these places.
+    times: int
+    places: int
+
+
+_SOLVERS = {"collocation": _Solver(trajectories, 4096, 1), "grid": _Solver(fields, 48, 3072)}
+
+
+class Distance(NamedTuple):
+    relative: float  # the largest over time and coordinates, each against its own largest size
+    time: float  # where that is
+    absolute: float  # the largest Euclidean distance
+
+
+class Reference:
+    """The finer of two approximations. `uncertainty` is how far the coarser lies from it."""
+
+    def __init__(self, problem: Problem, coarse: Approximation, fine: Approximation) -> None:
+        self.state, solver = fine, _SOLVERS[problem.classical_solver]
+        equal = torch.linspace(0, problem.horizon, solver.times + 1, dtype=torch.float64)
+        knots = fine.knots[:: 1 + len(fine.knots) // solver.times]
+        self._times = torch.cat([equal, knots]).unique()
+        self._places = problem.even_places(solver.places)
+        self._values = self._sampled(fine)
+        own, spread = (
+            _rms(v).amax(0) for v in (self._values, self._sampled(coarse) - self._values)
+        )
+        rests = (own <= _AT_REST * own.max()) & (own <= 10 * spread)
+        # A state that is zero throughout has no size, and its error is absolute.
+        largest = own.max().item() if (own > 10 * spread).any() or own.max() > 1e-12 else 1.0
+        self.sizes = torch.where(rests | (largest > own.max()), largest, own)
+        self.uncertainty = (spread / self.sizes).max().item()
+
+    def _sampled(self, state: State) -> Tensor:
+        """(times, places, d)."""
+        places, parts = self._places, []
+        for times in self._times.split(max(1, _CHUNK // 8 // len(places))):
+            t = times.repeat_interleave(len(places))[:, None]
+            points = torch.cat([t, places.repeat(len(times), 1)], 1)
+            parts.append(state(points).unflatten(0, (len(times), -1)))
+        return torch.cat(parts)
+
+    def distance_to(self, state: State) -> Distance:
+        errors = _rms(self._sampled(state) - self._values).nan_to_num(torch.inf, torch.inf)
+        relative, row = (errors / self.sizes).amax(1).max(0)
+        return Distance(relative.item(), self._times[row].item(), errors.norm(dim=1).max().item())
+
+
+def references(
+    problem: Problem,
+    dtype: torch.dtype,
+    tolerance: float,
+    guide: Guide | None = None,
+    joins: Sequence[float] = (),
+) -> Iterator[Reference]:
+    """Ever finer ones, at least one. They follow the `guide`, which has kinks at the `joins`."""
+    solver, coarse, found = _SOLVERS[problem.classical_solver], None, False
+    approximations = solver.refinements(Selection(problem, guide, dtype), tolerance, joins)
+    while True:
+        try:
+            # SciPy's BLAS threads would spin against torch's.
+            with _thread_pools().limit(limits=1, user_api="blas"):
+                fine = next(approximations, None)
+        except SteppingError:
+            if not found:
+                raise
+            fine = None
+        if fine is None:
+            return
+        if coarse is not None:
+            found = True
+            yield Reference(problem, coarse, fine)
+        coarse = fine
+
+
+_thread_pools = functools.cache(ThreadpoolController)
+
+
+def _rms(values: Tensor) -> Tensor:
+    """Over the places."""
+    return values[:, 0].abs() if values.shape[1] == 1 else values.square().mean(1).sqrt()
