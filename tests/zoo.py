@@ -52,6 +52,12 @@ ZOO = {
     "wide ellipsoid image": (2, lambda M, a: M @ dr.Ellipsoid(a), [normal(2, 3), positive(3) / 2]),
     "dilated": (2, lambda V, r: dr.Polytope(V) + dr.Ball(r), [normal(3, 2), positive(1) / 4]),
     "sign": (3, lambda g: g * dr.Sign([1.0, 0.0, -2.0]), [positive(1)]),
+    "euclidean sign": (2, lambda s: dr.Sign(s, 0.9, euclidean=True), [normal(2)]),
+    "step product": (
+        2,
+        lambda g: g * dr.Heaviside([1.0, 0.0]) * dr.Sign([0.0, -1.0]),
+        [positive(1)],
+    ),
 }
 
 

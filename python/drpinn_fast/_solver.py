@@ -26,8 +26,8 @@ from drpinn_fast.reference.reachable import ReachableTube as ReachableTube
 from drpinn_fast.reference.reachable import one_sided_hausdorff as one_sided_hausdorff
 from drpinn_fast.reference.splitting import relay_flow as relay_flow
 from drpinn_fast.reference.steering import Steering as Steering
-from drpinn_fast.reference.steering import SteeringCost as SteeringCost
 from drpinn_fast.reference.steering import steer as steer
+from drpinn_fast.reference.steering_cost import SteeringCost as SteeringCost
 from drpinn_fast.reference.stepping import time_step as time_step
 from drpinn_fast.training.recipe import Recipe as Recipe
 from drpinn_fast.training.residuals import DistanceResidual as DistanceResidual

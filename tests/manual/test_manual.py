@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-import drpinn_fast.sets
+import drpinn_fast
 from drpinn_fast.cli import main
 
 ROOT = Path(__file__).parents[2]
@@ -45,7 +45,8 @@ def test_code_in_the_docs(page, tmp_path, monkeypatch):
 
 
 def test_docstrings():
-    found = pkgutil.iter_modules(drpinn_fast.sets.__path__, "drpinn_fast.sets.")
-    results = [doctest.testmod(importlib.import_module(module.name)) for module in found]
+    found = pkgutil.walk_packages(drpinn_fast.__path__, "drpinn_fast.")
+    names = [module.name for module in found if "._" not in module.name]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
     assert sum(result.attempted for result in results) > 5
     assert not any(result.failed for result in results)

@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
 import scipy.integrate
+import scipy.interpolate
 import torch
 
 import drpinn_fast as dr
 from drpinn_fast.paper.ellipse import controls, drift
 from drpinn_fast.reference.runge_kutta import RungeKutta
-from drpinn_fast.reference.steering import Objective
+from drpinn_fast.reference.steering_cost import Objective
 from zoo import normal
 
 
@@ -70,3 +71,36 @@ def test_bad_input():
         dr.steer(drift, lambda t: dr.Box(0, 1), [0, 0], 1, [0, 0])
     with pytest.raises(ValueError, match="drift is NaN or infinite at t = 0"):
         dr.steer(lambda t, x: x.log(), controls, [-1, 0], 1, [0, 0])
+
+
+@pytest.mark.parametrize(
+    ("drift", "radius", "target", "tolerance"),
+    [
+        (lambda t, x: 60 * x.flip(1) * x.new_tensor([1, -1]), 60.0, [0.8, 0.3], 1e-3),
+        (lambda t, x: -x, 2e-3, [1e-3, 5e-4], 1e-6),
+    ],
+    ids=["too quick for the grid", "too small for the weight"],
+)
+def test_the_defaults_adapt_and_inference_mode_does_no_harm(drift, radius, target, tolerance):
+    x0 = [target[0], 0]
+    with torch.inference_mode():
+        (stage,) = dr.steer(
+            drift,
+            lambda t: dr.Ball(radius),
+            x0,
+            2,
+            target,
+            level_weights=[0.01],
+            nodes=4,
+            tolerance=tolerance,
+        )
+    times = torch.linspace(0, 2, 20_001).double()
+    control = scipy.interpolate.make_interp_spline(times, stage.control(times), 1)
+
+    def slope(t, x):
+        return drift(t, torch.tensor(x)[None])[0].numpy() + control(t)
+
+    end = scipy.integrate.solve_ivp(slope, (0, 2), x0, "DOP853", rtol=1e-6, atol=1e-12).y[:, -1]
+    assert stage.reached
+    assert stage.states.shape == (120, 2)
+    assert end == pytest.approx(target, abs=2 * tolerance)

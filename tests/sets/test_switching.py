@@ -1,5 +1,7 @@
 """Sign, Heaviside and NormalCone: as sets, and through the graph residual."""
 
+import itertools
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -80,3 +82,29 @@ def test_graph_residual_has_right_derivatives():
         t.requires_grad_() for t in (normal(8, 2), normal(2, 3, seed=1), normal(8, 3, seed=2))
     ]
     assert torch.autograd.gradcheck(residual, inputs, check_forward_ad=True)
+
+
+def test_products_of_steps_are_the_products_of_their_values():
+    a, b = torch.cartesian_prod(*[torch.tensor([-2.0, 0.0, 0.5]).double()] * 2).split(1, 1)
+    up = torch.ones_like(a)
+    factors = [dr.Sign, dr.Heaviside, lambda s: 1 - dr.Heaviside(s), lambda s: -2 * dr.Sign(s)]
+    for first, second in itertools.product(factors, repeat=2):
+        ends = [[C.support_point(side * up) for side in (-1, 1)] for C in (first(a), second(b))]
+        corners = torch.stack([u * v for u, v in itertools.product(*ends)])
+        product = first(a) * second(b)
+        assert_close(product.project(9 * up), corners.amax(0))
+        assert_close(product.project(-9 * up), corners.amin(0))
+        assert product._graph_residual(corners.mean(0), Graph(0.1)).abs().max() < 1e-12
+    with pytest.raises(TypeError, match="sets do not multiply"):
+        dr.Ball(1.0) * dr.Sign(a)
+
+
+def test_the_euclidean_sign_is_the_subdifferential_of_the_norm():
+    s = normal(40, 3) * (torch.arange(40) % 2)[:, None]
+    C, w = dr.Sign(s, euclidean=True), 2 * normal(40, 3, seed=1)
+    y = C.project(w)
+    assert_close((y * s).sum(1), s.norm(dim=1))
+    assert_close(y[::2], dr.Ball(1.0).project(w[::2]))
+    assert y.norm(dim=1).max() < 1 + 1e-12
+    assert torch.equal(C._graph_residual(w, Graph(0.3)).norm(dim=1) < 1e-12, C.contains(w))
+    assert C._graph_residual(y, Graph(0.3)).abs().max() < 1e-12

@@ -28,6 +28,15 @@ def triangle_mode(x):
     return s[:, :1] * s[:, 1:] * (c[:, 1:] - c[:, :1])
 
 
+def corners(x):
+    return x.prod(1, True) * (1 - x.sum(1, True))
+
+
+def bend(x):
+    """The Laplacian of `corners`."""
+    return -2 * x.sum(1, True)
+
+
 def none(t, x, u):
     return 0.0
 
@@ -46,6 +55,18 @@ CASES = {
         lambda t, x, u: 2 * u,
         dr.Box([0] * 3, [1] * 3),
         lambda t, x: ((2 - 3 * math.pi**2) * t).exp() * sines(x),
+        {},
+    ),
+    "a relay on a disc": (
+        lambda t, x, u: 4.5 + 4 * t + (1 - x.square().sum(1, True)) - 0.5 * dr.Sign(u),
+        dr.Ball(1, [0, 0]),
+        lambda t, x: (1 + t) * (1 - x.square().sum(1, True)),
+        {},
+    ),
+    "a wave on a triangle": (
+        lambda t, x, u: 3 * (3 * t).cos() * corners(x) - (3 * t).sin() * bend(x),
+        dr.Polytope([[0, 0], [1, 0], [0, 1]]),
+        lambda t, x: (3 * t).sin() * corners(x),
         {},
     ),
     "boundary values": (

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import whole_number
+from drpinn_fast.problems.context import plain_torch
 from drpinn_fast.problems.domains import Domain
 
 
@@ -70,6 +71,7 @@ def frames_of(solution: Solved, times: Tensor, grid: Tensor, outside: float = 0.
     return frames
 
 
+@plain_torch()
 def decay_curves(solution: Solved, times: int = 121, nodes: int | None = None) -> Decay:
     """The norms at equispaced times, on a grid of `nodes` along each axis."""
     region, problem = domain_of(solution), solution.problem

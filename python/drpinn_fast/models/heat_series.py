@@ -7,9 +7,11 @@ import scipy.fft
 import torch
 from torch import Tensor
 
+from drpinn_fast.ops import modes
 from drpinn_fast.problems.domains import Domain
 
 _MOST_MODES = {1: 512, 2: 96, 3: 32}
+_FADED = 40  # e-foldings, after which the remainder is below rounding
 
 
 class HeatSeries:
@@ -66,7 +68,7 @@ class HeatSeries:
             (t * (-self.diffusivity * f * f)).clamp(min=floor).exp() for f in self.frequencies
         ]
         flow = self._sum([wave * decay for wave, decay in zip(waves, decays, strict=True)])
-        if not with_remainder or (self.fading * t > 40).all():  # faded below rounding
+        if not with_remainder or modes.holds_throughout(self.fading * t > _FADED):
             return flow
         remainder = self.profile(x) - self._sum(waves)
         return flow + remainder * (-self.fading * t).clamp(min=floor).exp()

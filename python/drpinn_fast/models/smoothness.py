@@ -6,7 +6,8 @@ from torch import Tensor
 from drpinn_fast.models.trial import Trial
 
 _CHORDS, _NODES = 48, 257
-_ZOOM, _ZOOMS = 8, 4  # the last spacing is 1e-6 of a chord
+_ZOOM, _ZOOMS = 8, {torch.float64: 4, torch.float32: 2}  # to a spacing of 1e-6 or 6e-5 of a chord
+_ROUNDINGS = 16  # in a second difference
 # Of the steepest slope. A smooth function's second difference over the spacing falls with the
 # spacing, and a kink's does not.
 _LEAST_KINK = 1e-2
@@ -16,19 +17,17 @@ _LEAST_KINK = 1e-2
 def check_smooth(trial: Trial) -> None:
     """Looks at the values of the offset along chords of the domain, at a few times."""
     problem, region = trial.problem, trial.problem.region
-    if region is None or trial.dtype is not torch.float64:  # rounding would pass for a kink
+    if region is None:
         return
     generator = torch.Generator().manual_seed(0)
-    first, second = region.sample_boundary(2 * _CHORDS, generator).chunk(2)
-    # Through an inner point, since two random ends may lie on one face.
-    inner = region.sample(_CHORDS, generator)
+    # To an inner point, since two random ends may lie on one face.
+    edge, inner = region.sample_boundary(_CHORDS, generator), region.sample(_CHORDS, generator)
     times = problem.horizon * torch.tensor([0.0, 0.3, 0.8]).double().repeat(_CHORDS)[:_CHORDS, None]
-    starts, ends = (torch.cat([times, x], 1)[:, None] for x in (first, inner))
-    starts[::2, 0, 1:] = second[::2]
+    starts, ends = (torch.cat([times, x], 1)[:, None] for x in (edge, inner))
 
     def bends(shares: Tensor) -> tuple[Tensor, Tensor]:
         points = starts.lerp(ends, shares.clamp(0, 1)[..., None])
-        values = trial.form.offset(points.flatten(0, 1)).view(_CHORDS, -1)
+        values = trial.form.offset(points.flatten(0, 1).to(trial.dtype)).double().view(_CHORDS, -1)
         slopes = values.diff() / shares.diff()
         return slopes.diff().abs() * ((shares[:, :-2] >= 0) & (shares[:, 2:] <= 1)), values
 
@@ -36,13 +35,14 @@ def check_smooth(trial: Trial) -> None:
     bend, values = bends(shares)
     steepest = (values.diff() * (_NODES - 1)).abs().max() + 1e-5 * values.abs().max()
     spacing, least = 1 / (_NODES - 1), bend.amax(1)
-    for _ in range(_ZOOMS):
+    rounding = _ROUNDINGS * torch.finfo(trial.dtype).eps * (values.abs().max() + steepest)
+    for _ in range(_ZOOMS[trial.dtype]):
         middle, spacing = shares.gather(1, bend.argmax(1, keepdim=True) + 1), spacing / _ZOOM
         shares = middle + spacing * torch.arange(-_ZOOM - 1.0, _ZOOM + 2.0, dtype=torch.float64)
         bend, _ = bends(shares)
         least = least.minimum(bend.amax(1))
     worst, chord = least.max(0)
-    if worst > _LEAST_KINK * steepest:
+    if worst > _LEAST_KINK * steepest + rounding / spacing:
         place = starts[chord, 0].lerp(ends[chord, 0], middle[chord])[1:]
         raise ValueError(
             f"u0 or the boundary function has a kink or a jump near x = "

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from drpinn_fast.models.ansatz import Ansatz
 from drpinn_fast.models.networks import Jet, Recording, TanhNetwork, jet_by_autograd
 from drpinn_fast.models.stiffness import StiffWeights
+from drpinn_fast.ops import modes
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import finite_rows, linearized
 from drpinn_fast.problems.probing import drift_jacobians
@@ -148,7 +149,12 @@ class Pieces:
         return torch.cat(parts)[order.argsort()]
 
     def __call__(self, points: Tensor) -> Tensor:
-        return self.by_window(points, Trial.__call__)
+        if not modes.transformed():
+            return self.by_window(points, Trial.__call__)
+        state = self.trials[0](points)  # `vmap` cannot sort rows into groups
+        for trial in self.trials[1:]:
+            state = torch.where(points[:, :1] >= trial.scales.start, trial(points), state)
+        return state
 
     @torch.no_grad()
     def state_and_rate(self, points: Tensor) -> tuple[Tensor, Tensor]:

@@ -55,3 +55,10 @@ def has_tangent(tensor: Tensor) -> bool:
     while torch._C._functorch.is_batchedtensor(tensor):
         tensor = torch._C._functorch.get_unwrapped(tensor)
     return forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def holds_throughout(flags: Tensor) -> bool:
+    """`flags.all()`, also over the axes that `vmap` hides."""
+    while torch._C._functorch.is_functorch_wrapped_tensor(flags):
+        flags = torch._C._functorch.get_unwrapped(flags)
+    return bool(flags.all())

@@ -11,6 +11,10 @@ from drpinn_fast.ops.backend import library
 from drpinn_fast.ops.derivatives import formula_gradients, needs_formula
 from drpinn_fast.ops.faults import finite, required
 
+_MOST_BYTES = 2**34
+_MOST_WORK = 1e13  # which takes days
+_MOST_NODES = 8192
+
 
 def _check_shapes(
     u0: Tensor, strength: Tensor, spacing: list[float], steps: int, every: int
@@ -21,6 +25,26 @@ def _check_shapes(
         raise TypeError("u0 and strength must both be float32 or both be float64")
     if steps < 0 or every < 1:
         raise ValueError("expected steps >= 0 and every >= 1")
+
+
+def _check_size(u0: Tensor, steps: int, every: int) -> None:
+    size = u0.numel() * (steps // every + 1) * u0.element_size()
+    if size > _MOST_BYTES:
+        raise ValueError(
+            f"relay_flow would return {size / 2**30:.3g} GiB of frames, over the limit of "
+            f"{_MOST_BYTES // 2**30}; keep fewer with every=, or split the batch"
+        )
+    if u0.numel() * steps > _MOST_WORK:
+        raise ValueError(
+            f"steps={steps} on {u0.numel()} nodes is over the limit of {_MOST_WORK:.0e} node steps"
+        )
+
+
+def check_grid(shape: tuple[int, ...]) -> None:
+    if min(shape) > _MOST_NODES:
+        raise ValueError(
+            f"u0 must have at most {_MOST_NODES} nodes along its shorter axis: {shape}"
+        )
 
 
 def checked_values(u0: Tensor, strength: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,6 +91,8 @@ def _flow_fake(
 def _flow(
     u0: Tensor, strength: Tensor, dt: float, spacing: list[float], steps: int, every: int
 ) -> Tensor:
+    _check_shapes(u0, strength, spacing, steps, every)
+    _check_size(u0, steps, every)
     frames = _flow_fake(u0, strength, dt, spacing, steps, every)
     if not u0.is_cpu:
         return flow_in_torch(u0, strength, dt, spacing, steps, every)

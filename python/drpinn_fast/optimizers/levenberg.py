@@ -96,7 +96,9 @@ class LevenbergMarquardt(torch.optim.Optimizer):
                         break
                 if reached < loss:
                     _place(parameters, before, step)
-                    group["damping"] = max(group["damping"] / model.easing, model.least_damping)
+                    group["damping"] = max(
+                        group["damping"] / model.easing, model.least_damping(reached)
+                    )
                     return loss
             group["damping"] = min(group["damping"] * model.stiffening, _MOST_DAMPING)
         for parameter, old in zip(parameters, before, strict=True):

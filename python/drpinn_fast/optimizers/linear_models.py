@@ -15,9 +15,10 @@ _MOST_ITERATIONS, _ITERATION_TOLERANCE = 100, 1e-4
 
 class LinearModel(Protocol):
     is_flat: bool  # no step changes the residuals
-    least_damping: float  # that rounding allows
     easing: float  # by which the damping falls after a good step
     stiffening: float  # and rises after a bad one
+
+    def least_damping(self, loss: float) -> float: ...
 
     def solver(self, damping: float) -> Solver | None:
         """None if it takes more damping."""
@@ -26,7 +27,7 @@ class LinearModel(Protocol):
 class Dense:
     """Each parameter moves in proportion to the square of its `mobility`."""
 
-    least_damping, easing, stiffening = 1e-16, 15.0, 6.0
+    easing, stiffening = 15.0, 6.0
 
     def __init__(self, jacobian: Tensor, mobility: Tensor) -> None:
         self._moving = jacobian.any(1)  # rows inside their set say nothing
@@ -34,6 +35,9 @@ class Dense:
         self._jacobian = jacobian = jacobian[self._moving] * mobility
         self._mobility, self._is_wide = mobility, len(jacobian) < jacobian.shape[1]
         self._gram = jacobian @ jacobian.T if self._is_wide else jacobian.T @ jacobian
+
+    def least_damping(self, loss: float) -> float:
+        return 1e-16  # rounding
 
     def solver(self, damping: float) -> Solver | None:
         jacobian, factor = self._jacobian, _factor(self._gram, damping * self._gram.trace())
@@ -61,7 +65,7 @@ class OutputLayer:
     It is never formed, so memory grows as the square of the outputs and not with the features too.
     """
 
-    least_damping, easing, stiffening = 1e-24, 300.0, 30.0
+    easing, stiffening = 300.0, 30.0
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         weighted = torch.cat(
@@ -79,6 +83,10 @@ class OutputLayer:
             self._gram = torch.stack([_gram(block) for block in self._blocks]).sum(0)
         else:
             self._axes, self._gram = self._decoupled()
+
+    def least_damping(self, loss: float) -> float:
+        """In proportion to the loss it bounds the step, which keeps the weights from going wild."""
+        return min(max(1e-9 * loss, 1e-26), 1e-11)
 
     def solver(self, damping: float) -> Solver | None:
         shift = damping * self._trace

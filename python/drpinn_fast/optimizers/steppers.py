@@ -70,8 +70,9 @@ class _LeastSquaresStepper(Stepper):
 
 
 def stepper_for(optimizer: torch.optim.Optimizer) -> Stepper:
-    is_least_squares = isinstance(optimizer, LevenbergMarquardt)
-    return _LeastSquaresStepper(optimizer) if is_least_squares else Stepper(optimizer)
+    if isinstance(optimizer, LevenbergMarquardt):
+        return _LeastSquaresStepper(optimizer)
+    return Stepper(optimizer)
 
 
 def specimen(build: Callable[..., torch.optim.Optimizer]) -> Stepper:

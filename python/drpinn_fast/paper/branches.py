@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.checks.norms import domain_of
+from drpinn_fast.problems.context import plain_torch
 from drpinn_fast.training.samplers import Draw, Uniform
 from drpinn_fast.training.solution import Solution
 
@@ -24,6 +25,7 @@ class BranchCloud(NamedTuple):
 
 
 @torch.no_grad()
+@plain_torch()
 def branch_cloud(solution: Solution, count: int = 4000, seed: int = 0) -> BranchCloud:
     """Which admissible rates the network takes. The distance is the paper's, however it trained."""
     domain_of(solution)

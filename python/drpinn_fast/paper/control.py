@@ -8,12 +8,13 @@ import torch
 from drpinn_fast.models.ansatz import InitialValue
 from drpinn_fast.models.networks import MLP
 from drpinn_fast.problems import DifferentialInclusion
+from drpinn_fast.problems.context import plain_torch
 from drpinn_fast.sets import Polytope
 from drpinn_fast.training.recipe import Recipe
 from drpinn_fast.training.residuals import DistanceResidual
 from drpinn_fast.training.samplers import Equispaced
 
-DRIFT = torch.tensor([[-0.5, 1.0], [-1.0, -0.5]], dtype=torch.float64)
+DRIFT = torch.tensor([[-0.5, 1.0], [-1.0, -0.5]], dtype=torch.float64, device="cpu")
 
 
 def raw_controls() -> Polytope:
@@ -22,6 +23,7 @@ def raw_controls() -> Polytope:
     return Polytope(np.vstack([np.eye(2), -np.eye(2), inner]))
 
 
+@plain_torch()
 def linear_control() -> DifferentialInclusion:
     """x' ∈ A x + U from (1, 0), until t = 1.5."""
     controls = raw_controls().reduced()

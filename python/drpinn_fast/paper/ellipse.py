@@ -10,6 +10,7 @@ from drpinn_fast.models.ansatz import Endpoints
 from drpinn_fast.models.networks import MLP
 from drpinn_fast.optimizers.schedules import Staircase
 from drpinn_fast.problems import DifferentialInclusion
+from drpinn_fast.problems.context import plain_torch
 from drpinn_fast.sets import Ellipse
 from drpinn_fast.sets.values import Values
 from drpinn_fast.training.recipe import Recipe
@@ -31,6 +32,7 @@ def controls(t: Tensor) -> Ellipse:
     return Ellipse(0.3 + 0.4 * angle.sin().abs(), 0.15 + 0.25 * angle.cos().abs(), angle)
 
 
+@plain_torch()
 def rotating_ellipse(target: Values = (1.8, 0.1)) -> DifferentialInclusion:
     """x' ∈ g(t, x) + E(t), from the origin to `target` at t = 3."""
     return DifferentialInclusion(

@@ -17,6 +17,7 @@ from drpinn_fast.checks.norms import (
 from drpinn_fast.paper.branches import BranchCloud, branch_cloud
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import whole_number
+from drpinn_fast.problems.context import plain_torch
 from drpinn_fast.problems.domains import Domain
 from drpinn_fast.reference.splitting import relay_flow
 from drpinn_fast.sets import Sign
@@ -46,6 +47,7 @@ class RelayValidation:
     cloud: BranchCloud = field(repr=False)
 
 
+@plain_torch()
 def validate_relay(
     solution: Solution,
     strength: float,

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from drpinn_fast.ops import modes
 from drpinn_fast.problems.conditions import SideCondition
 from drpinn_fast.problems.domains import Domain
 from drpinn_fast.problems.scales import Scales
@@ -148,6 +149,8 @@ def as_breaks(breaks: Values, horizon: float) -> tuple[float, ...]:
 
 def check_inside(level: Tensor, values: Tensor, rule: str) -> None:
     inside = level[:, 0] <= 1 + _SLACK
-    if not inside.all():
+    if not modes.holds_throughout(inside):
+        if modes.transformed():
+            raise ValueError(rule)
         row = int(inside.int().argmin())
         raise ValueError(f"{rule}, but row {row} is {values[row].tolist()}")

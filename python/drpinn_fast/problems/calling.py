@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from drpinn_fast.ops import modes
 from drpinn_fast.ops.faults import InvalidSetError
 from drpinn_fast.sets import ConvexSet, Singleton
 from drpinn_fast.sets.values import as_tensor
@@ -79,7 +80,10 @@ def as_column(result: Any, name: str, like: Tensor, **where: Tensor) -> Tensor:
 
 
 def finite_rows(values: Tensor, name: str, **where: Tensor) -> Tensor:
-    if not math.isfinite(values.detach().sum()) and not values.isfinite().all():
+    if modes.transformed():
+        if not modes.holds_throughout(values.isfinite()):
+            raise EvaluationError(f"{name} is NaN or infinite")
+    elif not math.isfinite(values.detach().sum()) and not values.isfinite().all():
         row = int(values.isfinite().all(-1).int().argmin())
         raise _error(f"{name} is NaN or infinite", row, where)
     return values

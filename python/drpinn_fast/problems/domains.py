@@ -41,7 +41,8 @@ class Domain:
 
     def cover(self, count: int) -> Tensor:
         """Sobol points inside, always the same."""
-        engine, found = torch.quasirandom.SobolEngine(len(self.lower), scramble=True, seed=0), []
+        engine = torch.quasirandom.SobolEngine(len(self.lower), scramble=True, seed=0)
+        found: list[Tensor] = []
         while sum(map(len, found)) < count:
             found.append(self._spread(engine.draw(count, dtype=torch.float64)))
         return torch.cat(found)[:count]

@@ -10,6 +10,7 @@ from torch import Tensor
 from drpinn_fast.problems.base import Problem, Unaided, as_breaks
 from drpinn_fast.problems.calling import as_set, call, locating, positive_number
 from drpinn_fast.problems.conditions import SideCondition, StateAt
+from drpinn_fast.problems.context import plain_torch
 from drpinn_fast.problems.probing import scales_from, scales_of_window
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.sets import ConvexSet
@@ -27,6 +28,7 @@ class DifferentialInclusion(Problem):
     classical_solver = "collocation"
     error_limit = 1e-3
 
+    @plain_torch()
     def __init__(
         self,
         rhs: Callable[[Tensor, Tensor], Any],

@@ -13,6 +13,7 @@ from torch import Tensor
 from drpinn_fast.problems.base import Problem, Unaided, as_breaks, check_inside
 from drpinn_fast.problems.calling import as_column, as_set, call, locating, positive_number
 from drpinn_fast.problems.conditions import BoundaryValues, InitialProfile, SideCondition
+from drpinn_fast.problems.context import plain_torch
 from drpinn_fast.problems.domains import Domain, as_domain
 from drpinn_fast.problems.gauge import gauged, measure_slopes
 from drpinn_fast.problems.scales import Scales
@@ -37,6 +38,7 @@ class ParabolicInclusion(Problem):
     error_limit = 1e-2
     region: Domain
 
+    @plain_torch()
     def __init__(
         self,
         reaction: Callable[[Tensor, Tensor, Tensor], Any],

@@ -13,6 +13,7 @@ from drpinn_fast.reference.selection import Selection, SteppingError
 # By the number of dimensions. Each count has a factor 3, or grids would share a sine's zeros.
 _CELLS = {1: [96 * 2**k for k in range(8)], 2: [24, 48, 96, 192, 384], 3: [12, 24, 48, 96]}
 _MOST_VALUES = 6e7  # nodes times steps, which bounds time and memory
+_ENOUGH_STEPS = 4000  # the next grid would take minutes
 _FIRST_TOLERANCE, _FIRST_STEPS = 1e-4, 24  # on the coarsest grid
 SCANNED = 4096  # equispaced times, so a pulse shorter than their spacing can be missed
 _SCANNED_PLACES, _SAMPLED_PLACES = 192, 32_768
@@ -68,6 +69,8 @@ def fields(selection: Selection, tolerance: float, joins: Sequence[float]) -> It
             return
         size, found = solved.size, found + 1
         yield GridField(solved)
+        if found >= 2 and len(solved.times) > _ENOUGH_STEPS:
+            return
     if found < 2:
         raise SteppingError("u0 or the reaction has features too narrow for the finest grid")
 

@@ -1,6 +1,6 @@
 """One adaptive pass of collocation over an ordinary inclusion's horizon."""
 
-from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -9,7 +9,11 @@ from drpinn_fast.problems.calling import EvaluationError
 from drpinn_fast.reference.radau import STAGES, Linearization, Path, times_within
 from drpinn_fast.reference.selection import Selection, SteppingError
 
-Guess = Callable[[Tensor], Tensor]  # from times (N, 1) to states
+
+class Guess(Protocol):
+    def __call__(self, times: Tensor, /) -> Tensor:
+        """The states at times (N, 1)."""
+
 
 _MOST_ENTRIES = 2e4  # a block's steps times d²; past that, a wider block saves no overhead
 _WIDEST, _NARROWEST = 512, 8  # blocks, in steps
@@ -20,6 +24,7 @@ _NEAR = 0.03  # of the state; a guess that has strayed farther is worse than non
 _NEWTON_SHARE = 0.3  # of a step's allowed error; what is left after the update is far less
 _LEAST_SHARE = 1e-3  # of its size, down to which a coordinate keeps its relative accuracy
 _MOST_STORED = 2e7  # steps times d
+_MOST_NOISE = 1e4  # roundings of 1
 _BLOWN_UP = 1e-3  # a step that rounding keeps from being split may move this share of the state
 
 
@@ -38,6 +43,9 @@ class Pass:
         self.largest = self.reached.max().item()
         self.widest = int(min(_WIDEST, max(1, _MOST_ENTRIES / len(self.x0) ** 2)))
         self.width, self.fruitless = self.widest, 0
+        # A state that is held at zero has no size by which to tell rounding, so this starts low,
+        # and rises while steps fail.
+        self.noise = 0.0 if self.largest else 0.1 * selection.eps
         self.finished: list[Path] = []
         self.block = Path(self.x0.new_zeros(1), self.x0, self.x0.new_empty(0, 3, len(self.x0)))
         self.ahead = self.x0.new_empty(0)  # the knots after the block
@@ -116,8 +124,7 @@ class Pass:
         least = _LEAST_SHARE * (largest if self.sizes is None else self.sizes)
         allowed = self.tolerance * size.maximum(least) + 32 * eps * size + 1e-15 * largest
         if self.selection.jumps:
-            # A state that is held at zero has no size by which to tell rounding.
-            allowed += 4 * self.selection.pull * travel + (0 if self.x0.any() else 64 * eps**1.2)
+            allowed += 4 * self.selection.pull * travel + self.noise
         return allowed
 
     def _settle(self, linear: Linearization, extent: Tensor) -> int:
@@ -159,6 +166,8 @@ class Pass:
         self.ahead = torch.cat([split(knots, torch.tensor([4]))[1:], self.ahead])
         self.block = Path(torch.cat([knots[:1], self.ahead[:1]]), first, first.expand(1, 3, -1))
         self.ahead, self.fruitless = self.ahead[1:], 0
+        if self.largest <= (most := _MOST_NOISE * self.selection.eps):
+            self.noise = min(8 * self.noise, most)
         self.width = min(_NARROWEST, self.widest)
         self.selection.gauge_at(self.block.knots.mean().view(1, 1), first[None])
         return True

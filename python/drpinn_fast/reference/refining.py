@@ -32,10 +32,10 @@ class _Solver(NamedTuple):
     refinements: Callable[[Selection, float, Sequence[float]], Iterator[Approximation]]
     # States are compared at this many equispaced times, as many knots at most, and these places.
     times: int
-    places: int
+    places: int  # for each dimension of space
 
 
-_SOLVERS = {"collocation": _Solver(trajectories, 4096, 1), "grid": _Solver(fields, 48, 3072)}
+_SOLVERS = {"collocation": _Solver(trajectories, 4096, 1), "grid": _Solver(fields, 48, 1024)}
 
 
 class Distance(NamedTuple):
@@ -52,7 +52,7 @@ class Reference:
         equal = torch.linspace(0, problem.horizon, solver.times + 1, dtype=torch.float64)
         knots = fine.knots[:: 1 + len(fine.knots) // solver.times]
         self._times = torch.cat([equal, knots]).unique()
-        self._places = problem.even_places(solver.places)
+        self._places = problem.even_places(solver.places * (problem.inputs - 1))
         self._values = self._sampled(fine)
         own, spread = (
             _rms(v).amax(0) for v in (self._values, self._sampled(coarse) - self._values)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from drpinn_fast.ops.relay import checked_values
+from drpinn_fast.ops.relay import check_grid, checked_values
 from drpinn_fast.problems.calling import positive_number, whole_number
 from drpinn_fast.sets.values import Values, as_points, as_tensor
 
@@ -31,6 +31,7 @@ def relay_flow(
     if field.ndim < 2 or 0 in field.shape[-2:]:
         raise ValueError(f"u0 must have shape (..., nx, ny), got {tuple(field.shape)}")
     dtype, grid = field.dtype, field.shape[-2:]
+    check_grid(tuple(grid))
     field = field if dtype is torch.float64 else field.float()
     strengths = as_tensor(strength, "strength").to(field)
     while strengths.ndim > field.ndim - 2 and strengths.shape[-1] == 1:

@@ -1,8 +1,9 @@
 """The paper's hard-admissible steering of x' ∈ drift(t, x) + controls(t) to a target."""
 
+import copy
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.optimize
@@ -10,69 +11,17 @@ import torch
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
-from drpinn_fast.problems.calling import positive_number, whole_number
+from drpinn_fast.problems.calling import EvaluationError, positive_number, whole_number
+from drpinn_fast.problems.context import plain_torch, solver_torch
 from drpinn_fast.problems.ordinary import as_state
 from drpinn_fast.reference.runge_kutta import Drift, RungeKutta
 from drpinn_fast.reference.selector import Controls, Frames, interpolate
+from drpinn_fast.reference.steering_cost import Objective, SteeringCost
 from drpinn_fast.sets.values import Values, as_tensor
 
-
-@dataclass(frozen=True)
-class SteeringCost:
-    """The weights of five terms. The sixth, the mean level, is weighted stage by stage."""
-
-    terminal: float = 2500.0  # the squared miss of the target
-    smoothness: float = 1.0  # mean squared first differences of the control
-    curvature: float = 0.2  # and its second differences
-    barrier: float = 1e-2  # the mean cubed level
-    nodal: float = 5e-2  # mean squared differences between nodes
-
-    def __post_init__(self) -> None:
-        for name, weight in vars(self).items():
-            if weight != 0:
-                positive_number(weight, name)
-
-
-class Objective:
-    """The cost of the nodal unknowns, (nodes, d + 1), and its exact gradient."""
-
-    def __init__(
-        self,
-        scheme: RungeKutta,
-        controls: Controls,
-        target: Tensor,
-        cost: SteeringCost,
-        always: bool,
-    ) -> None:
-        self.scheme, self.controls, self.target, self.cost = scheme, controls, target, cost
-        self.always, self.horizon = always, scheme.times[-1].item()
-        count = 2 * len(scheme.times) - 1 if always else len(scheme.times)
-        self.fractions = torch.linspace(0, 1, count, dtype=torch.float64)[:, None]
-        self.frames = Frames(controls, self.horizon * self.fractions, len(target))
-
-    def control(self, unknowns: Tensor) -> tuple[Tensor, Tensor]:
-        """The control at every RK4 stage, and its level at the grid's times."""
-        control = self.frames.select(interpolate(unknowns, self.fractions))
-        level = self.frames.level(control)
-        if self.always:
-            return control, level[::2]
-        doubled = control.repeat_interleave(2, 0)
-        return (doubled[1:] + doubled[:-1]) / 2, level
-
-    @torch.enable_grad()
-    def __call__(self, flat: np.ndarray, level_weight: float) -> tuple[float, np.ndarray]:
-        unknowns = torch.tensor(flat.reshape(-1, len(self.target) + 1), requires_grad=True)
-        cost, (control, level) = self.cost, self.control(unknowns)
-        miss, changes = self.scheme.solve(control)[-1] - self.target, control[::2].diff(dim=0)
-        penalty = (
-            (level_weight * level + cost.barrier * level**3).mean()
-            + cost.smoothness * changes.square().mean()
-            + cost.curvature * changes.diff(dim=0).square().mean()
-            + cost.nodal * unknowns.diff(dim=0).square().mean()
-        )
-        to_control = self.scheme.pull_back(2 * cost.terminal * miss)
-        (gradient,) = torch.autograd.grad([penalty, control], unknowns, [None, to_control])
-        return (penalty + cost.terminal * miss.square().sum()).item(), gradient.numpy().ravel()
+_STIFFENING, _MOST_STIFFENINGS = 100, 6  # of the terminal weight; the miss falls in proportion
+_AMPLE = 1000  # iterations; with fewer, running out of them explains a miss
+_MOST_STRIDE = 128
 
 
 @dataclass(frozen=True)
@@ -90,6 +39,7 @@ class Steering:
     _unknowns: Tensor = field(repr=False)
     _objective: Objective = field(repr=False)
 
+    @plain_torch()
     def control(self, t: Values) -> Tensor:
         """The selected control at any times, (N, d)."""
         t, objective = self._times(t), self._objective
@@ -97,6 +47,7 @@ class Steering:
             return self._frames(t).select(interpolate(self._unknowns, t / objective.horizon))
         return interpolate(objective.control(self._unknowns)[0], t / objective.horizon)
 
+    @plain_torch()
     def level(self, t: Values) -> Tensor:
         """The control's level at any times, (N,): admissible where it is at most 1."""
         return self._frames(self._times(t)).level(self.control(t))
@@ -111,6 +62,7 @@ class Steering:
         return Frames(self._objective.controls, t, self.states.shape[1])
 
 
+@solver_torch()
 def steer(
     drift: Drift,
     controls: Controls,
@@ -127,10 +79,29 @@ def steer(
     tolerance: float = 1e-3,
     seed: int = 0,
 ) -> list[Steering]:
-    """Runs L-BFGS-B for each of `level_weights` in turn, each from where the last one ended.
+    """Finds a control in a moving ellipsoid that steers x' = drift + control to a target.
 
-    `controls(t)` is a ball or an ellipsoid for each time. The control is admissible at the grid's
-    times, or with `always_admissible` at all times. It warns if it ends over `tolerance` away.
+    Args:
+        drift: a function from t (N, 1) and x (N, d) to (N, d).
+        controls: a function from t (N, 1) to a ball or an ellipsoid for each time.
+        x0, target: the first and the last state, (d,).
+        horizon: the time between them.
+        level_weights: of the control's mean level, one for each stage of L-BFGS-B. A stage starts
+            where the last one ended.
+        cost: the other weights. Without it, the terminal weight rises until the target is met.
+        always_admissible: whether the control is admissible at all times, or at the grid's.
+        nodes: at which the control has unknowns.
+        steps: of the grid. RK4 divides each as finely as `tolerance` needs.
+        iterations: the most in a stage.
+        tolerance: the distance at which the target counts as reached. It warns if it ends farther.
+        seed: of the first guess.
+
+    Returns:
+        A `dr.Steering` for each stage.
+
+    >>> from drpinn_fast import Ball
+    >>> steer(lambda t, x: -x, lambda t: Ball(1.0), [0, 0], 1, [0.3, 0.2], nodes=3)[-1].reached
+    True
     """
     start, goal = as_state(x0, "x0"), as_state(target, "target")
     if len(start) != len(goal):
@@ -144,31 +115,72 @@ def steer(
         0, 0.5, whole_number(nodes, "nodes", 2) * (len(goal) + 1)
     )
     most = whole_number(iterations, "iterations", 1)
-    options = {"maxiter": most, "maxfun": 20 * most, "maxcor": 30, "ftol": 1e-13, "gtol": 1e-9}
-    stages = []
+    tolerance, stages = positive_number(tolerance, "tolerance"), []
+    objective, doubt = _accurate(objective, flat, tolerance)
     for weight in level_weights:
-        # SciPy's BLAS threads would spin against torch's, over matrices too small for either.
-        with threadpool_limits(1, "blas"):
-            found = scipy.optimize.minimize(
-                objective, flat, (weight,), "L-BFGS-B", jac=True, options=options
-            )
-        flat, unknowns = found.x, torch.tensor(found.x).view(nodes, -1)
-        control, level = objective.control(unknowns)
-        states = scheme.solve(control)
-        miss = (states[-1] - goal).norm().item()
-        figures = (
-            weight,
-            miss,
-            miss <= tolerance,
-            level.mean().item(),
-            level.max().item(),
-            found.nit,
+        while True:
+            flat, count = _minimized(objective, flat, weight, most)
+            if cost is None and (count < most or most >= _AMPLE):
+                objective, flat = _stiffened(objective, flat, weight, most, tolerance)
+            finer, doubt = _accurate(objective, flat, tolerance)
+            if finer is objective:
+                break
+            objective = finer
+        unknowns, miss = torch.tensor(flat).view(nodes, -1), objective.miss(flat)
+        level, reached = objective.control(unknowns)[1], max(miss, doubt) <= tolerance
+        figures = weight, miss, reached, level.mean().item(), level.max().item(), count
+        stages.append(
+            Steering(*figures, objective.times, objective.states(flat), unknowns, objective)
         )
-        stages.append(Steering(*figures, scheme.times, states, unknowns, objective))
     if not stages[-1].reached:
-        warnings.warn(
+        text = (
             f"steering ended {miss:.1e} from the target, which may be out of reach; "
-            "otherwise try more iterations or a larger terminal weight",
-            stacklevel=2,
+            "otherwise try more iterations or a larger terminal weight"
         )
+        if doubt > tolerance:
+            text = f"the steered states may be off by {doubt:.1e}; try more steps"
+        warnings.warn(text, stacklevel=3)
     return stages
+
+
+def _minimized(
+    objective: Objective, flat: np.ndarray, weight: float, most: int
+) -> tuple[np.ndarray, int]:
+    options = {"maxiter": most, "maxfun": 20 * most, "maxcor": 30, "ftol": 1e-13, "gtol": 1e-9}
+    # SciPy's BLAS threads would spin against torch's, over matrices too small for either.
+    with threadpool_limits(1, "blas"):
+        found = scipy.optimize.minimize(
+            objective, flat, (weight,), "L-BFGS-B", jac=True, options=options
+        )
+    return found.x, found.nit
+
+
+def _stiffened(
+    objective: Objective, flat: np.ndarray, weight: float, most: int, tolerance: float
+) -> tuple[Objective, np.ndarray]:
+    """Raises the terminal weight for as long as that is what keeps the target away."""
+    for _ in range(_MOST_STIFFENINGS):
+        if (miss := objective.miss(flat)) <= tolerance:
+            break
+        stiffer = copy.copy(objective)
+        stiffer.cost = replace(objective.cost, terminal=_STIFFENING * objective.cost.terminal)
+        closer, _ = _minimized(stiffer, flat, weight, most)
+        if not stiffer.miss(closer) < 0.9 * miss:
+            break
+        objective, flat = stiffer, closer
+    return objective, flat
+
+
+def _accurate(objective: Objective, flat: np.ndarray, tolerance: float) -> tuple[Objective, float]:
+    """The first refinement that ends where the next one does, and the distance between them."""
+    while True:
+        finer = objective.refined()
+        try:
+            doubt = (objective.states(flat)[-1] - finer.states(flat)[-1]).norm().item()
+        except EvaluationError:  # long steps blow up on a stiff drift
+            if finer.stride >= _MOST_STRIDE:
+                raise
+            doubt = np.inf
+        if doubt <= tolerance / 2 or finer.stride >= _MOST_STRIDE:
+            return objective, doubt
+        objective = finer

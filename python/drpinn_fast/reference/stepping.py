@@ -12,7 +12,7 @@ from drpinn_fast.problems.context import plain_torch, solver_torch
 from drpinn_fast.reference.refining import Reference, references
 from drpinn_fast.sets.values import Values, like_given
 
-_TOLERANCES = (1e-5, 1e-4, 1e-3, 3e-3)  # by the number of dimensions of space
+_TOLERANCES = (1e-5, 5e-4, 1e-3, 3e-3)  # by the number of dimensions of space
 _MOST_VALUES = 10**8  # returned, which is 800 MB
 
 
@@ -44,7 +44,7 @@ def time_step(problem: Problem, steps: int = 2000, *, tolerance: float | None = 
         problem: an ordinary inclusion without a target, or a parabolic one.
         steps: an ordinary inclusion's states are returned at `steps + 1` equispaced times. The
             solver chooses its own steps.
-        tolerance: of the error, in the report's measure. The default is 1e-5 for an ODE, and 1e-4,
+        tolerance: of the error, in the report's measure. The default is 1e-5 for an ODE, and 5e-4,
             1e-3 and 3e-3 for a PDE in one, two and three dimensions. It warns if it misses that.
 
     Returns:

@@ -24,7 +24,8 @@ class StepProduct(BoxImage):
         self.dim = common_dimension(**{f"factor {i + 1}": s.dim for i, s in enumerate(steps)})
 
     def _merged(self, like: Tensor) -> ConvexSet:
-        gates, signs = [], []
+        gates: list[Tensor] = []
+        signs: list[Tensor] = []
         for step, flip in zip(self.steps, self.flips, strict=True):
             s = step._argument(like)
             (signs if isinstance(step, Sign) else gates).append(-s if flip else s)

@@ -122,7 +122,7 @@ def unit(vector: Tensor) -> Tensor:
     largest = vector.detach().abs().amax(-1, keepdim=True)
     zero = largest == 0
     scaled = torch.where(zero, 1.0, vector / torch.where(zero, 1.0, largest))
-    return torch.where(zero, 0.0, scaled / scaled.norm(dim=-1, keepdim=True))
+    return torch.where(zero, 0.0, scaled / scaled.square().sum(-1, keepdim=True).sqrt())
 
 
 def like_given(answer: Tensor, *given: Any) -> Any:

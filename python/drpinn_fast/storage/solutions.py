@@ -1,7 +1,7 @@
 """The contents of a saved solution; docs/files.md describes them."""
 
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -85,4 +85,4 @@ def load_solution(
 def _report_from(saved: dict[str, Any]) -> Report:
     """Format 1 has no status, so it is read off the verdict that was given then."""
     found = (status for words, status in _FORMER_REASONS.items() if words in saved["reason"])
-    return Report(**saved | {"status": Status(saved.get("status") or next(found))})
+    return replace(Report(**saved), status=Status(saved.get("status") or next(found)))

@@ -9,6 +9,7 @@ import torch
 
 from drpinn_fast.checks.report import Account, Report, assess
 from drpinn_fast.models.trial import Pieces
+from drpinn_fast.ops import modes
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.context import plain_torch, solver_torch
 from drpinn_fast.sets.values import Values, like_given
@@ -45,7 +46,7 @@ class Solution:
         """The derivative in time of what a call returns."""
         points = self.problem.points_from(t, x)
         inputs = points.to("cpu", self._pieces.dtype)
-        if not self.problem.diffusivity and not inputs.requires_grad:
+        if not self.problem.diffusivity and not inputs.requires_grad and not modes.transformed():
             return like_given(self._pieces.state_and_rate(inputs)[1].to(points), t, x)
         forward = torch.zeros_like(inputs)
         forward[:, 0] = 1

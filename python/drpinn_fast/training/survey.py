@@ -33,7 +33,14 @@ class Survey:
     """
 
     def __init__(
-        self, fit: Fit, front: float, goal: float, suspects: Tensor, *, expects_kinks: bool
+        self,
+        fit: Fit,
+        front: float,
+        goal: float,
+        suspects: Tensor,
+        *,
+        expects_kinks: bool,
+        may_drift: bool,
     ) -> None:
         self._fit, self._front, scales = fit, front, fit.trial.scales
         length, extra = scales.length, suspects - scales.start
@@ -63,7 +70,7 @@ class Survey:
         self.end, self.ends_at_kink = 0.0, False
         # Drifting out of a set uses up the margin first, and more training mends it.
         drift = max(_SHARE_OF_MARGIN * fit.residual.margin, _GOALS * goal)
-        self.drifts = bool(last and as_trained[last - 1] > drift)
+        self.drifts = bool(may_drift and last and as_trained[last - 1] > drift)
         if bad == len(times) and (front == length or last == bad):
             self.end = length
         elif last:

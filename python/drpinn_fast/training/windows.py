@@ -42,6 +42,9 @@ _BACK_OFF = 0.4  # of the part that failed, which is tried again
 _NOT_WORTH_IT = 1.3  # unless it lengthens the window by less than this factor
 _SHORT_OF_PEAK = 0.9  # a fit across a kink shows where it is only roughly
 _MOST_SHRINKING = 32  # of a front at once, for the same reason
+# If shorter windows do not help, the trouble is at the very start, and any share of the front that
+# meets the goal is worth taking.
+_USUAL_RETREATS, _LAST_RESORT = 2, 1e-2
 _REMEMBERED = 6  # windows, whose longest sets the length after a kink
 _SHORTEST = 1e-9  # window, relative to its time
 _OVER_NOISE = 300  # a coordinate has a size once it moves by this many times its possible error
@@ -57,6 +60,7 @@ class _Window:
     end: float = 0.0  # up to which `weights` meet the goal
     weights: dict[str, Tensor] | None = None
     has_failed: bool = False  # so the front now moves only as far as the network foresees
+    retreats: int = 0  # to shorter windows from the same start
     misses: int = 0  # reviews in a row that found a small loss and a bad fit
     picard_steps: int = 0  # still to be taken
 
@@ -132,9 +136,15 @@ class Marching:
         window, length = self.window, self.scales.length
         window.losses, window.reviews = [], window.reviews + 1
         survey = Survey(
-            self.fit, window.front, self.goal, self.suspects, expects_kinks=self.expects_kinks
+            self.fit,
+            window.front,
+            self.goal,
+            self.suspects,
+            expects_kinks=self.expects_kinks,
+            may_drift=not window.has_failed,
         )
-        if survey.end > max(window.end, window.front / _GROWTH):
+        enough = _LAST_RESORT if window.retreats >= _USUAL_RETREATS else 1 / _GROWTH
+        if survey.end > max(window.end, enough * window.front):
             window.end, window.weights = survey.end, self.fit.weights()
         window.misses = 0 if survey.fits_to_front else window.misses + 1
         is_hopeless = not survey.fits_to_front and (stalled or window.misses >= _MOST_MISSES)
@@ -168,7 +178,7 @@ class Marching:
                 )
                 self._open(self.scales, min(_GROWTH * front, window.front), generator, wary=True)
                 self.window.front = front
-            self.window.has_failed = peak is not None
+            self.window.has_failed, self.window.retreats = peak is not None, window.retreats + 1
         elif window.front < _NOT_WORTH_IT * window.end or window.reviews >= _MOST_REVIEWS:
             self._close(generator, at_kink=False)
         else:
@@ -212,8 +222,8 @@ class Marching:
         motion = rate.abs().amax(0).maximum(reached / max(scales.length, scales.gamma))
         size = torch.where(motion > _OVER_NOISE * self.goal * speed, reached, 0.0)
         size = size.maximum(size.new_tensor(scales.size or [0.0]))
-        found = {"initial": state[-1].tolist(), "speed": speed.tolist(), "size": size.tolist()}
-        return replace(scales, start=start, **found)
+        scales = replace(scales, start=start, initial=state[-1].tolist())
+        return replace(scales, speed=speed.tolist(), size=size.tolist())
 
     def trials(self) -> list[Trial]:
         return [*self.closed, self.fit.trial]
