@@ -17,6 +17,7 @@ _KINDS = [*drawn.ORDINARY, *drawn.PARABOLIC, *drawn.ORDINARY]  # a PDE costs ten
 
 
 class Outcome(NamedTuple):
+    draw: int
     kind: str
     training: str
     converged: bool
@@ -39,7 +40,7 @@ def outcome(index: int) -> Outcome:
     known, training = kind(rng), drawn.TRAININGS[index % len(drawn.TRAININGS)]
     solution = drawn.solved(known, training, rng)
     found = solution.report.converged, solution.report.error, known.error_of(solution)
-    return Outcome(kind.__name__, training, *found, known.problem.error_limit)
+    return Outcome(index, kind.__name__, training, *found, known.problem.error_limit)
 
 
 def _summary(name: str, group: list[Outcome]) -> None:
@@ -72,3 +73,6 @@ def main() -> None:
         _summary(kind, list(group))
     _summary("all", outcomes)
     print(f"\nNone wrongly converged: {verdict(not any(o.is_wrongly_converged for o in outcomes))}")
+    for o in outcomes:
+        if o.is_wrongly_converged or o.estimate is None or (o.training == "full") > o.converged:
+            print(o)

@@ -64,9 +64,9 @@ CASES = {
         {},
     ),
     "a wave on a triangle": (
-        lambda t, x, u: 3 * (3 * t).cos() * corners(x) - (3 * t).sin() * bend(x),
+        lambda t, x, u: 5 * (5 * t).cos() * corners(x) - (5 * t).sin() * bend(x),
         dr.Polytope([[0, 0], [1, 0], [0, 1]]),
-        lambda t, x: (3 * t).sin() * corners(x),
+        lambda t, x: (5 * t).sin() * corners(x),
         {},
     ),
     "boundary values": (
@@ -92,7 +92,7 @@ def error_of(name, recipe):
 @pytest.mark.parametrize("name", CASES)
 def test_known_answers(name):
     error, solution = error_of(
-        name, dr.Recipe(dr.MLP(24, 2), sampler=dr.Stratified(256), steps=500)
+        name, dr.Recipe(dr.MLP(24, 2), sampler=dr.Stratified(256), steps=700)
     )
     assert solution.report.converged, solution.report
     assert solution.report.condition_error < 1e-6

@@ -36,7 +36,7 @@ def estimate_error(problem: Problem, pieces: Pieces, limit: float) -> Estimate:
         return state.double(), rate.double()
 
     enough = min(_SHARE_OF_LIMIT * limit, _COARSEST)
-    for reference in references(problem, pieces.dtype, enough, guide, pieces.joins):
+    for reference in references(problem, pieces.dtype, min(limit, _COARSEST), guide, pieces.joins):
         distance = reference.distance_to(lambda points: pieces(points.to(pieces.dtype)).double())
         if reference.uncertainty <= max(_SHARE_OF_ERROR * distance.relative, enough):
             error = distance.relative

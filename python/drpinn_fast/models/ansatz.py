@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from drpinn_fast.models.fields import Constant, GrowingBubble, Line
+from drpinn_fast.models.fields import Arch, Constant, GrowingBubble, Line
 from drpinn_fast.models.heat_series import HeatSeries
 from drpinn_fast.models.networks import Jet, jet_by_autograd
 from drpinn_fast.problems import Problem
@@ -117,7 +117,8 @@ class Endpoints(Ansatz):
         x0 = torch.tensor(scales.initial, dtype=dtype)
         target, horizon = problem.target.to(dtype), problem.horizon
         size = _speed(scales, rescale, dtype) / (horizon if rescale else 1)
-        return TrialForm(lambda t: x0.lerp(target, t / horizon), lambda t: t * (horizon - t) * size)
+        zero = torch.zeros_like(x0)
+        return TrialForm(Arch(x0, target, zero, horizon), Arch(zero, zero, size, horizon))
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,24 @@ class Line:
 
 
 @dataclass(frozen=True)
+class Arch:
+    """The line from `first` to `last` over the horizon, plus t (horizon - t) height."""
+
+    first: Tensor
+    last: Tensor
+    height: Tensor
+    horizon: float
+
+    def __call__(self, t: Tensor) -> Tensor:
+        return self.first.lerp(self.last, t / self.horizon) + t * (self.horizon - t) * self.height
+
+    def jet(self, t: Tensor, diffusivity: float) -> Jet:
+        value, slope = self(t), (self.last - self.first) / self.horizon
+        rate = slope + (self.horizon - 2 * t) * self.height
+        return Jet(value, value.new_empty(0, *value.shape), rate)
+
+
+@dataclass(frozen=True)
 class GrowingBubble:
     """size t b(x), with b zero on the boundary.
 

@@ -86,10 +86,10 @@ class LevenbergMarquardt(torch.optim.Optimizer):
                 values, reached = attempt(step)
                 # A network's valleys are narrow and curved. Further steps with the same Jacobian
                 # lead back to the valley's floor, for the price of a residual each.
-                for _ in range(_CORRECTIONS if reached < math.inf else 0):
+                for _ in range(_CORRECTIONS if 0 < reached < math.inf else 0):
                     longer = step + solver(values)
                     values, corrected = attempt(longer)
-                    is_worthwhile = _WORTHWHILE * corrected <= reached
+                    is_worthwhile = 0 < _WORTHWHILE * corrected <= reached
                     if corrected < reached:
                         step, reached = longer, corrected
                     if not is_worthwhile:

@@ -52,11 +52,15 @@ class Path(NamedTuple):
         return torch.bucketize(times.contiguous(), self.knots[1:-1].contiguous(), right=True)
 
     def state_and_rate(self, times: Tensor) -> tuple[Tensor, Tensor]:
-        step, origins = self.step_of(times), self.origins()
-        widths = self.knots.diff()[step]
-        weights = torch.stack(_weights((times - self.knots[step]) / widths), 1)
-        increment, slope = (weights @ (self.stages - origins[:, None])[step]).unbind(1)
-        return origins[step] + increment, slope / widths[:, None]
+        step, origins, widths = self.step_of(times), self.origins(), self.knots.diff()
+        cubics = torch.cat([origins[:, None], _FROM_STAGES @ (self.stages - origins[:, None])], 1)
+        # Time runs along the last axis, where torch is quickest.
+        x0, c1, c2, c3 = cubics.permute(1, 2, 0).contiguous().index_select(2, step)
+        width = widths.index_select(0, step)
+        s = (times - self.knots.index_select(0, step)) / width
+        state = x0.addcmul(s, c1.addcmul(s, c2.addcmul(s, c3)))
+        rate = c1.addcmul(s, c2.addcmul(s, c3, value=1.5), value=2) / width
+        return state.T.contiguous(), rate.T.contiguous()
 
     def __call__(self, points: Tensor) -> Tensor:
         return self.state_and_rate(points[:, 0])[0]
@@ -67,13 +71,11 @@ def times_within(knots: Tensor, fractions: Tensor) -> Tensor:
     return knots[:-1, None] + knots.diff()[:, None] * fractions
 
 
-def residual_at(selection: Selection, path: Path, times: Tensor) -> Tensor:
-    step = path.step_of(times)
-    starts, ends = path.knots[step], path.knots[step + 1]
-    points = selection.inside(times, starts, ends)[:, None]
+def inadmissibility(selection: Selection, path: Path, times: Tensor) -> Tensor:
+    """How far the path's rate is from the set, at times within its steps."""
     state, rate = path.state_and_rate(times)
-    gamma = _GAMMA * (ends - starts)[:, None]
-    return selection(rate, state, points, selection.wanted(points), gamma)
+    widths = path.knots.diff().index_select(0, path.step_of(times))
+    return selection(rate, state, times[:, None], rate, _GAMMA * widths[:, None]).abs()
 
 
 class Linearization:

@@ -8,11 +8,15 @@ from torch import Tensor
 from drpinn_fast.problems.calling import EvaluationError
 from drpinn_fast.problems.probing import check_start
 from drpinn_fast.reference.marching import Guess, Pass, split
-from drpinn_fast.reference.radau import CHECKS, Path, residual_at, times_within
+from drpinn_fast.reference.radau import CHECKS, Path, inadmissibility, times_within
 from drpinn_fast.reference.selection import Selection
 
 SCANNED = 32_768  # equispaced times, so a pulse shorter than their spacing can be missed
-_FIRST_STEPS, _STEPS_PER_WINDOW = 24, 4
+_FIRST_STEPS, _STEPS_PER_WINDOW = (
+    (12, 96),
+    4,
+)  # the most cost no more than the least, in a few states
+_FEW = 4
 _LOCAL_SHARE = 1e-2  # of the tolerance, for the error of one step
 _PASSES = 7
 _EFFORT = 6000  # Newton steps in a pass, and half as many again for each 30 joins
@@ -28,7 +32,8 @@ def trajectories(selection: Selection, tolerance: float, joins: Sequence[float])
     guess: Guess = (lambda t: x0.expand(len(t), -1)) if guide is None else lambda t: guide(t)[0]
     knots = x0.new_tensor([0.0, *joins, *problem.breaks, problem.horizon])
     knots = _distinct(knots, selection)
-    counts = (knots.diff() * (_FIRST_STEPS / problem.horizon)).ceil().clamp(min=_STEPS_PER_WINDOW)
+    first = max(_FIRST_STEPS[0], min(_FIRST_STEPS[1], _FEW * _FIRST_STEPS[1] / problem.dim))
+    counts = (knots.diff() * (first / problem.horizon)).ceil().clamp(min=_STEPS_PER_WINDOW)
     knots = _distinct(split(knots, counts.long()), selection)
     local, sizes = _LOCAL_SHARE * tolerance, None
     for _ in range(_PASSES):
@@ -53,16 +58,17 @@ def _distinct(knots: Tensor, selection: Selection) -> Tensor:
 def _unseen(selection: Selection, path: Path, allowed: Tensor) -> Tensor:
     """A time in each pulse that the steps have passed over."""
     scanned, rows = scanned_times(selection.problem.horizon), max(1, _CHUNK // len(allowed))
-    checks = times_within(path.knots, CHECKS).flatten()
-    seen = torch.cat([residual_at(selection, path, t) for t in checks.split(rows)])
-    level = _STANDS_OUT * seen.abs().unflatten(0, (-1, len(CHECKS))).amax(1)
+    knots = path.knots[:, None]
+    checks = selection.inside(times_within(path.knots, CHECKS), knots[:-1], knots[1:]).flatten()
+    seen = torch.cat([inadmissibility(selection, path, t) for t in checks.split(rows)])
+    level = _STANDS_OUT * seen.unflatten(0, (-1, len(CHECKS))).amax(1)
     # What would move the state by more than is allowed, if it lasted for its whole step.
     level += allowed / path.knots.diff()[:, None]
     flags = []
     for times in scanned.split(rows):
         try:
-            residual = residual_at(selection, path, times)
-            flags.append((residual.abs() > level[path.step_of(times)]).any(-1))
+            residual = inadmissibility(selection, path, times)
+            flags.append((residual > level.index_select(0, path.step_of(times))).any(-1))
         except EvaluationError as error:  # the next pass finds out whether the solution meets it
             flags.append(torch.arange(len(times)) == error.row)
     flagged = torch.cat(flags)

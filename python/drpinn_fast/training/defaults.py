@@ -17,7 +17,7 @@ from drpinn_fast.optimizers.schedules import LinearDecay
 from drpinn_fast.optimizers.soap import SOAP
 from drpinn_fast.optimizers.steppers import specimen
 from drpinn_fast.problems import Problem
-from drpinn_fast.sets.interface import switches
+from drpinn_fast.sets.interface import offers_choice, switches
 from drpinn_fast.training.recipe import Recipe
 from drpinn_fast.training.residuals import DistanceResidual, GraphResidual
 from drpinn_fast.training.samplers import Stratified
@@ -70,7 +70,9 @@ def _ordinary(recipe: Recipe, problem: Problem, edition: int, *, takes_residuals
     optimizer = functools.partial(LevenbergMarquardt, caution=1e6 if marches else 1.0)
     if marches and recipe.network is None and edition > 1:
         # Our own hidden layer is good as it is, and leaving it makes the steps nearly linear.
-        optimizer = functools.partial(LevenbergMarquardt, damping=1e-11, caution=math.inf)
+        # Only points outside the set steer a step, so where it has room the first are cautious.
+        damping = 1e-8 if offers_choice(problem.specimen_set(recipe.dtype)) else 1e-11
+        optimizer = functools.partial(LevenbergMarquardt, damping=damping, caution=math.inf)
     exact = recipe.dtype is torch.float64
     return Recipe(
         network=MLP(40, 1) if marches else MLP(max(16, 2 * problem.dim), 2),

@@ -38,12 +38,13 @@ class Survey:
         front: float,
         goal: float,
         suspects: Tensor,
+        known_end: float,
         *,
         expects_kinks: bool,
-        may_drift: bool,
     ) -> None:
         self._fit, self._front, scales = fit, front, fit.trial.scales
-        length, extra = scales.length, suspects - scales.start
+        self.length = length = scales.length
+        extra = suspects - scales.start
         extra = extra[(extra > 0) & (extra < length)]
         times = torch.cat([_grid(0, front, _TRAINED), _grid(front, length, _AHEAD), extra])
         self._times = times = times.sort().values.clamp(INSET * front, length * (1 - INSET / 100))
@@ -70,7 +71,7 @@ class Survey:
         self.end, self.ends_at_kink = 0.0, False
         # Drifting out of a set uses up the margin first, and more training mends it.
         drift = max(_SHARE_OF_MARGIN * fit.residual.margin, _GOALS * goal)
-        self.drifts = bool(may_drift and last and as_trained[last - 1] > drift)
+        self.drifts = bool(last and as_trained[last - 1] > drift)
         if bad == len(times) and (front == length or last == bad):
             self.end = length
         elif last:
@@ -78,6 +79,8 @@ class Survey:
             rise = self._crossing(bad, goal) - self.end if bad < len(times) else math.inf
             ramp = min(_SUDDEN_GAMMAS * goal * scales.gamma, _SMOOTH * front) * expects_kinks
             sudden = rise <= max(_SUDDEN * front, ramp)
+            # More training moves the end of a drift, and not a kink.
+            self.drifts &= abs(self.end - known_end) > _SUDDEN * front
             self.ends_at_kink = sudden and not self.drifts
             if self.ends_at_kink and expects_kinks:
                 # Past a kink the error grows in a straight line, which leads back to the kink.

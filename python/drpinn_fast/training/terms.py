@@ -50,6 +50,7 @@ class InclusionTerm(Term):
         # While set, a step fits the rate to the set at the state before it: a Picard iteration.
         self.holds_state = False
         self._held: Tensor | None = None
+        self.aims_inside = True  # by the residual's margin
         self._given = self.points = torch.empty(0, dtype=torch.float64)
 
     def place(self, draw: Draw, collocation: Tensor) -> None:
@@ -67,6 +68,8 @@ class InclusionTerm(Term):
             return graph_residual(admissible, rate, Graph(scales.gamma, squared_only=True))
         if self._span < _GAMMAS_PER_SPAN * scales.gamma:
             scales = replace(scales, gamma=self._span / _GAMMAS_PER_SPAN)
+        if not self.aims_inside:
+            return self.residual(admissible, rate, scales)
         return self.residual.for_training(admissible, rate, scales)
 
     def residuals(self, recordings: list[Recording]) -> Tensor:

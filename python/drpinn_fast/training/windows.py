@@ -1,13 +1,8 @@
-"""Training an initial-value problem window by window, with a window ending at each kink.
-
-A window is trained up to its `front`. A smooth network carries its branch of the solution on past
-the front, so the time where its residual leaves zero is the next kink, found to high accuracy
-without ever training across it.
-"""
+"""Training an initial-value problem window by window, with a window ending at each kink."""
 
 import itertools
 import math
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -20,7 +15,9 @@ from drpinn_fast.optimizers.steppers import specimen
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import EvaluationError
 from drpinn_fast.problems.scales import Scales
+from drpinn_fast.sets.interface import offers_choice
 from drpinn_fast.training.fit import Fit
+from drpinn_fast.training.front import GROWTH, Move, Window
 from drpinn_fast.training.recipe import Recipe
 from drpinn_fast.training.residuals import GraphResidual
 from drpinn_fast.training.survey import INSET, Survey
@@ -28,41 +25,16 @@ from drpinn_fast.training.survey import INSET, Survey
 _FIRST_LENGTH = 4  # of the problem's time scales, over which one network is still accurate
 _TAKES_REST = 0.8  # a window this near the end takes what is left, which would be a sliver
 _WARY_FRONT = 1 / 4  # of the length, where a kink or a failure is likely
-_GROWTH = 2  # of a front or a length that has been fitted whole
 _ENDS = (INSET, 2e-3, 1 - 2e-3, 1 - INSET)  # a fit is worst there, and random points seldom are
 _UNDER_GOAL = 30  # the worst residual is a few times the mean, and a window should do better
 _RECENT, _PROGRESS = 6, 3  # a fit has stalled if so many steps gain less than this factor
 _RECENT_IF_LINEAR = 3  # where only the output layer moves, and a good fit takes a few steps
 # Resting on a switch is a local minimum of the graph residual, even where the solution crosses it.
 _PICARD_STEPS = 2
-_MOST_REVIEWS, _MOST_MISSES = 16, 4  # of one window
-_ADVANCE = 0.8  # of the way to where the network is roughly right, since a kink may lie there
-_KINK_AHEAD = 1.03  # an error that turns large this soon after the goal is passed suggests one
-_BACK_OFF = 0.4  # of the part that failed, which is tried again
-_NOT_WORTH_IT = 1.3  # unless it lengthens the window by less than this factor
-_SHORT_OF_PEAK = 0.9  # a fit across a kink shows where it is only roughly
-_MOST_SHRINKING = 32  # of a front at once, for the same reason
-# If shorter windows do not help, the trouble is at the very start, and any share of the front that
-# meets the goal is worth taking.
-_USUAL_RETREATS, _LAST_RESORT = 2, 1e-2
+_OF_MARGIN = 0.25  # a fit that stalls under this share of the margin may fail by that alone
 _REMEMBERED = 6  # windows, whose longest sets the length after a kink
 _SHORTEST = 1e-9  # window, relative to its time
 _OVER_NOISE = 300  # a coordinate has a size once it moves by this many times its possible error
-
-
-@dataclass
-class _Window:
-    """Times count from the window's start."""
-
-    front: float
-    losses: list[float] = field(default_factory=list)  # since the front last moved
-    reviews: int = 0
-    end: float = 0.0  # up to which `weights` meet the goal
-    weights: dict[str, Tensor] | None = None
-    has_failed: bool = False  # so the front now moves only as far as the network foresees
-    retreats: int = 0  # to shorter windows from the same start
-    misses: int = 0  # reviews in a row that found a small loss and a bad fit
-    picard_steps: int = 0  # still to be taken
 
 
 class Marching:
@@ -76,11 +48,12 @@ class Marching:
         generator: torch.Generator,
         suspects: Tensor,
     ) -> None:
-        assert recipe.goal
+        assert recipe.goal and recipe.optimizer and recipe.residual
         self.problem, self.recipe, self.goal, self.suspects = problem, recipe, recipe.goal, suspects
         self.expects_kinks = isinstance(recipe.residual, GraphResidual)
-        assert recipe.optimizer
         self._recent = _RECENT_IF_LINEAR if specimen(recipe.optimizer).outputs_only else _RECENT
+        has_room = offers_choice(problem.specimen_set(recipe.dtype))
+        self._margin = _OF_MARGIN * recipe.residual.margin * has_room
         self.closed: list[Trial] = []
         self.done = self.stuck = False
         first = replace(scales, speed=[0.0] * problem.dim)
@@ -97,22 +70,19 @@ class Marching:
     def _shortest(self) -> float:
         return _SHORTEST * max(self.scales.start, self.scales.time)
 
-    def _open(
-        self, scales: Scales, length: float, generator: torch.Generator, *, wary: bool = False
-    ) -> None:
+    def _open(self, scales: Scales, length: float, generator: torch.Generator) -> None:
         left = self._stop_after(scales.start) - scales.start
         scales = replace(scales, length=left if length > _TAKES_REST * left else length)
         scales = self.problem.window_scales(scales, self.recipe.dtype)
         self.fit = Fit(self.problem, self.recipe, scales, generator)
-        self.window = _Window(scales.length * (_WARY_FRONT if self.expects_kinks or wary else 1))
-        if wary and self.expects_kinks and not scales.stiff:
-            self.window.picard_steps = _PICARD_STEPS
+        self.window = Window(scales.length * (_WARY_FRONT if self.expects_kinks else 1))
 
     def advance(self, step: int, planned: int, generator: torch.Generator) -> float:
         assert self.recipe.sampler is not None
         window = self.window
         draw = self.fit.draw(window.front, generator, step)
         self.fit.inclusion.holds_state = window.picard_steps > 0
+        self.fit.inclusion.aims_inside = window.aims_inside
         try:
             ends = draw.at(torch.tensor(_ENDS, dtype=torch.float64)[:, None])
             loss = self.fit.step(draw, torch.cat([self.recipe.sampler(draw), ends]))
@@ -133,63 +103,36 @@ class Marching:
         return loss
 
     def _review(self, generator: torch.Generator, *, stalled: bool) -> None:
-        window, length = self.window, self.scales.length
-        window.losses, window.reviews = [], window.reviews + 1
+        window, kinks = self.window, self.expects_kinks
         survey = Survey(
-            self.fit,
-            window.front,
-            self.goal,
-            self.suspects,
-            expects_kinks=self.expects_kinks,
-            may_drift=not window.has_failed,
+            self.fit, window.front, self.goal, self.suspects, window.end, expects_kinks=kinks
         )
-        enough = _LAST_RESORT if window.retreats >= _USUAL_RETREATS else 1 / _GROWTH
-        if survey.end > max(window.end, enough * window.front):
-            window.end, window.weights = survey.end, self.fit.weights()
-        window.misses = 0 if survey.fits_to_front else window.misses + 1
-        is_hopeless = not survey.fits_to_front and (stalled or window.misses >= _MOST_MISSES)
-        is_near = survey.reach < _KINK_AHEAD * survey.end
-        if window.end == length or (window.end == survey.end > 0 and survey.ends_at_kink):
-            self._close(generator, at_kink=survey.ends_at_kink)
-        elif is_hopeless or window.reviews >= _MOST_REVIEWS:
+        is_within_margin = window.losses[-1] < self._margin**2
+        move = window.review(
+            survey, self.fit.weights, stalled=stalled, is_within_margin=is_within_margin
+        )
+        if move is Move.RETREAT:
             self._retreat(generator, survey.peak)
-        elif survey.fits_to_front and survey.drifts:
-            window.front = min(length, _GROWTH * window.front)
-        elif survey.fits_to_front and stalled and window.weights and not is_near:
-            self._close(generator, at_kink=False)  # the network has no accuracy left for more
-        elif survey.fits_to_front:
-            ahead = window.front + _ADVANCE * (survey.reach - window.front)
-            if not (survey.meets_kink or window.has_failed):
-                ahead = max(ahead, min(length, _GROWTH * window.front))
-            window.front = length if survey.reach == length else survey.end if is_near else ahead
+        elif move is not Move.TRAIN:
+            self._close(generator, at_kink=move is Move.CLOSE_AT_KINK)
 
     def _retreat(self, generator: torch.Generator, peak: float | None = None) -> None:
-        window = self.window
-        if window.weights is None:
-            self.stuck = self.done = window.front < self._shortest()
-            if self.stuck:
-                return
-            if peak is None:
-                self._open(self.scales, window.front, generator, wary=True)
-            else:
-                front = min(
-                    max(_SHORT_OF_PEAK * peak, window.front / _MOST_SHRINKING),
-                    _ADVANCE * window.front,
-                )
-                self._open(self.scales, min(_GROWTH * front, window.front), generator, wary=True)
-                self.window.front = front
-            self.window.has_failed, self.window.retreats = peak is not None, window.retreats + 1
-        elif window.front < _NOT_WORTH_IT * window.end or window.reviews >= _MOST_REVIEWS:
-            self._close(generator, at_kink=False)
+        failed = self.window
+        if failed.weights is not None:
+            self.fit.trial.network.load_state_dict(failed.weights)
+            if not failed.backs_off(peak):
+                self._close(generator, at_kink=False)
+        elif failed.front < self._shortest():
+            self.stuck = self.done = True
         else:
-            self.fit.trial.network.load_state_dict(window.weights)
-            failed, window.front = (
-                window.front,
-                window.end + _BACK_OFF * (window.front - window.end),
+            front = _WARY_FRONT * failed.front if peak is None else failed.short_of(peak)
+            length = failed.front if peak is None else min(GROWTH * front, failed.front)
+            self._open(self.scales, length, generator)
+            self.window = Window(front, retreats=failed.retreats + 1, ceiling=failed.front)
+            self.window.failures = int(peak is not None)
+            self.window.picard_steps = _PICARD_STEPS * (
+                self.expects_kinks and not self.scales.stiff
             )
-            if peak is not None:
-                window.front = max(window.end, min(_SHORT_OF_PEAK * peak, _ADVANCE * failed))
-            window.losses, window.misses, window.has_failed = [], 0, True
 
     def _close(self, generator: torch.Generator, *, at_kink: bool) -> None:
         window, scales = self.window, self.scales
@@ -203,13 +146,13 @@ class Marching:
             return
         self.closed.append(self.fit.trial)
         if window.end == scales.length and not at_stop:
-            length = _GROWTH * scales.length
+            length = GROWTH * scales.length
         elif self.expects_kinks or at_kink or at_stop:
             # Creeping up on a kink says nothing of what lies past it.
             starts = [trial.scales.start for trial in self.closed[-_REMEMBERED:]] + [start]
             length = max(scales.length, *(b - a for a, b in itertools.pairwise(starts)))
         else:
-            length = max(window.end, scales.length / _GROWTH)
+            length = max(window.end, scales.length / GROWTH)
         self._open(self._scales_from(start), length, generator)
 
     @torch.no_grad()
@@ -252,6 +195,6 @@ class Marching:
         for scales, weights in state["closed"]:
             self.closed.append(restored(scales).trial)
             self.closed[-1].network.load_state_dict(weights)
-        self.fit, self.window = restored(state["scales"]), _Window(**state["window"])
+        self.fit, self.window = restored(state["scales"]), Window(**state["window"])
         self.fit.load_state_dict(state["fit"])
         self.done, self.stuck = state["flags"]
