@@ -5,7 +5,16 @@ import importlib
 
 from drpinn_fast.paper.reproduce import circumstances
 
-PARTS = ["projections", "overhead", "scaling", "relay", "epochs", "solves", "verdicts"]
+PARTS = [
+    "projections",
+    "constraints",
+    "overhead",
+    "scaling",
+    "relay",
+    "epochs",
+    "solves",
+    "verdicts",
+]
 
 parser = argparse.ArgumentParser("bench", description=__doc__)
 parser.add_argument("parts", nargs="*", help=f"among {', '.join(PARTS)}; default: all")

@@ -1,8 +1,13 @@
 """Times contenders in turn, so that a noisy moment does not fall on one of them alone."""
 
+import contextlib
+import os
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
+
+import torch
+from threadpoolctl import threadpool_limits
 
 Key = TypeVar("Key")
 
@@ -25,6 +30,26 @@ def race(
             bursts = max(1, int(turn / (calls * best[key])))
             best[key] = min(best[key], *(once(run, calls) for _ in range(bursts)))
     return best
+
+
+def _pin(cores: set[int]) -> None:
+    for thread in os.listdir("/proc/self/task"):
+        with contextlib.suppress(ProcessLookupError):
+            os.sched_setaffinity(int(thread), cores)
+
+
+@contextlib.contextmanager
+def one_core() -> Iterator[None]:
+    """One thread for all who take the setting, and one core for a peer that does not."""
+    threads, cores = torch.get_num_threads(), os.sched_getaffinity(0)
+    torch.set_num_threads(1)
+    _pin({min(cores)})
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        _pin(cores)
+        torch.set_num_threads(threads)
 
 
 def duration(seconds: float) -> str:

@@ -29,6 +29,24 @@ class HalfSpace(dr.ConvexSet):
         return x - excess * n / (n * n).sum(-1, keepdim=True)
 
 
+def program(E, e, G, h, lower, upper):
+    return dr.Affine(E, e) & dr.Polyhedron(G, h) & dr.Box(lower, upper)
+
+
+def program_parts(dim, equalities, rows):
+    E, G = normal(equalities, dim, seed=1), normal(rows, dim, seed=2)
+    return [
+        E,
+        normal(equalities, seed=3) / 9,
+        G,
+        positive(rows),
+        -positive(dim),
+        positive(dim, seed=4),
+    ]
+
+
+CUTS = normal(2, 3, seed=3)
+
 # name: dimension, builder, parameters
 ZOO = {
     "polygon": (2, dr.Polytope, [normal(7, 2)]),
@@ -58,7 +76,69 @@ ZOO = {
         lambda g: g * dr.Heaviside([1.0, 0.0]) * dr.Sign([0.0, -1.0]),
         [positive(1)],
     ),
+    "equalities": (4, dr.Affine, [normal(2, 4), normal(2, seed=1)]),
+    "capped simplex": (
+        5,
+        lambda s, u: dr.Simplex(s) & dr.Box(-1, u),
+        [1 + positive(1) / 9, 0.3 + positive(5) / 9],
+    ),
+    "budget": (
+        3,
+        lambda a, b: dr.Polyhedron(a, b) & dr.Box(-1, 1),
+        [positive(1, 3), positive(1) / 9],
+    ),
+    "small program": (4, program, program_parts(4, 1, 3)),
+    "program": (7, program, program_parts(7, 2, 4)),
+    "ball in a box": (
+        3,
+        lambda r, c, u: dr.Ball(r, c) & dr.Box(-0.3, u),
+        [0.6 + positive(1) / 9, 0.1 * normal(3), positive(3) / 2],
+    ),
+    "cut ellipsoid": (
+        3,
+        lambda a, R, E, h: dr.Ellipsoid(a, R) & dr.Affine(E, 0.1) & dr.Polyhedron(CUTS, h),
+        [positive(3), orthogonal(3, 3), normal(1, 3, seed=2), positive(2) / 3],
+    ),
+    "moved parts": (
+        3,
+        lambda v, s: (
+            (v - s * dr.Simplex()) & -dr.Product(dr.Box([-0.1], [9]), dr.Polyhedron([[1, -1]], 0.3))
+        ),
+        [positive(3) / 3, 1 + positive(1)],
+    ),
+    "clashing rows": (
+        3,
+        lambda A, b: dr.Intersection(dr.Polyhedron(A, b), dr.Box(-1, 1), on_empty="nearest"),
+        [normal(2, 3), -2 - positive(2)],
+    ),
 }
+
+
+class InMetric(dr.ConvexSet):
+    def __init__(self, inner, metric):
+        self.inner, self.metric = inner, metric
+
+    def project(self, x):
+        return self.inner.project(x, metric=self.metric)
+
+    def squared_distance(self, x):
+        return self.inner.squared_distance(x, metric=self.metric)
+
+
+def definite(dim, seed=0):
+    return torch.eye(dim) + normal(dim, dim, seed=seed) @ normal(dim, dim, seed=seed).T / dim
+
+
+def in_metric(name, metric=definite):
+    dim, build, parameters = ZOO[name]
+    return dim, lambda Q, *given: InMetric(build(*given), Q), [metric(dim), *parameters]
+
+
+# These are not Euclidean projections, so they go through the modes alone.
+IN_METRICS = {
+    f"{name} in a metric": in_metric(name)
+    for name in ("small program", "program", "cut ellipsoid", "polytope", "ellipse")
+} | {"budget in weights": in_metric("budget", lambda dim: positive(dim).diag())}
 
 
 def points(dim, count=5):

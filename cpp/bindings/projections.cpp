@@ -7,7 +7,7 @@
 namespace drpinn {
 namespace {
 
-using Sizes = std::tuple<int, int, int>;  // kind, dim, count
+using Sizes = std::tuple<int, int, int, int>;  // kind, dim, count, equalities
 using Place = std::tuple<int, int, std::uintptr_t>;
 
 Placement placement_of(const Place& place) {
@@ -39,13 +39,35 @@ void view_operands(const py::list& entries, const Layout& layout, Index points, 
   }
 }
 
+Shape shape_of(const Sizes& sizes, const py::list& parameters) {
+  Shape shape{std::get<1>(sizes), std::get<2>(sizes), std::get<3>(sizes)};
+  if (shape.dim < 1 || shape.count < 0 || shape.equalities < 0) {
+    throw py::value_error("bad dimension or count");
+  }
+  if (!is_intersection(static_cast<Kind>(std::get<0>(sizes)))) return shape;
+  const auto has = [&](std::size_t p) { return p < parameters.size() && !parameters[p].is_none(); };
+  shape.bounded = has(part::lower);
+  shape.metric = has(part::metric);
+  shape.round = has(part::axes);
+  shape.rotated = has(part::rotation);
+  const bool rows_agree =
+      has(part::G) == (shape.count > 0) && has(part::E) == (shape.equalities > 0);
+  const bool paired = has(part::G) == has(part::h) && has(part::E) == has(part::e) &&
+                      has(part::upper) == shape.bounded;
+  if (!rows_agree || !paired || (!shape.round && (shape.rotated || has(part::center)))) {
+    throw py::value_error(
+        "G and h, E and e, and the bounds come in pairs; a rotation or a center needs semi_axes");
+  }
+  return shape;
+}
+
 Layout view_job(Job& job, const Sizes& sizes, py::handle x, const py::list& parameters,
                 py::handle vector, py::handle face, py::handle dual) {
   job.kind = static_cast<Kind>(std::get<0>(sizes));
-  job.shape = {std::get<1>(sizes), std::get<2>(sizes)};
-  if (job.shape.dim < 1 || job.shape.count < 0) throw py::value_error("bad dimension or count");
-  const Layout layout = layout_of(job.kind, job.shape);
   const TensorView points(x);
+  job.shape = shape_of(sizes, parameters);
+  job.shape.single = points.item_bytes == 4;
+  const Layout layout = layout_of(job.kind, job.shape);
   job.points = points.size / job.shape.dim;
   job.x.single = points.item_bytes == 4;
   job.x.data = points.checked(job.points * job.shape.dim, job.x.single ? 4 : 8, "x");

@@ -2,6 +2,7 @@
 // copy of the gradient and the copies are added in order. The chunks depend on the job alone, so
 // the result is the same for any number of threads.
 #include "cpu/parallel.hpp"
+#include "cpu/shared_intersection.hpp"
 #include "kernels/catalog.hpp"
 #include "kernels/worker.hpp"
 
@@ -17,8 +18,8 @@ Index contested_size(const Operand& gradient) {
   return contested ? gradient.rows * gradient.width : 0;
 }
 
-template <class Kernel>
-void pull_back_points(const BackwardJob& job, int threads) {
+template <class Kernel, class... Shared>
+void pull_back_points(const BackwardJob& job, int threads, const Shared&... shared) {
   using Runner = Worker<Kernel>;
   constexpr Index kCacheLine = 8;  // keeps neighbouring copies from sharing one
   Index copy_size = kCacheLine;
@@ -29,8 +30,8 @@ void pull_back_points(const BackwardJob& job, int threads) {
   std::vector<double> copies(chunks.count() * copy_size);
 
   for_each_chunk(
-      chunks, threads, scratch_bytes<Runner>(job.shape),
-      [&](Arena& arena) { return Runner(job.shape, arena); },
+      chunks, threads, scratch_bytes<Runner>(job.shape, shared...),
+      [&](Arena& arena) { return Runner(job.shape, arena, shared...); },
       [&](Runner& worker, Chunk chunk) {
         Operand gradients[kMaxParameters];
         double* copy = copies.data() + chunk.number * copy_size;
@@ -82,6 +83,9 @@ void pull_back_distance_to_points(const BackwardJob& job, int threads) {
 
 void run_backward(const BackwardJob& job, Placement placement) {
   if (job.points_only()) return pull_back_distance_to_points(job, placement.threads);
+  if (const auto reduction = Reduction::of(job)) {
+    return pull_back_points<SharedIntersection>(job, placement.threads, *reduction);
+  }
   with_kernel(job.kind, job.shape.dim, [&](auto type) {
     pull_back_points<typename decltype(type)::type>(job, placement.threads);
   });

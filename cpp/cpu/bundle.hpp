@@ -153,8 +153,8 @@ bool for_all_bundles(Index points, double point_cost, int threads, Run run) {
 
 // Writes a bundle's projections `y` in the form that the job asks for, with NaN for bad points.
 DR_FN void store_answers(const ForwardJob& job, Index first, int dim, int count, const Bundle* x,
-                         Bundle* y) {
-  const Bundle bad = nan_unless_finite(x, dim);
+                         Bundle* y, const Bundle* flaw = nullptr) {
+  const Bundle bad = flaw ? *flaw : nan_unless_finite(x, dim);
   Bundle squared(0.0);
   for (int i = 0; i < dim; ++i) {
     y[i] = (job.distance ? x[i] - y[i] : y[i]) + bad;

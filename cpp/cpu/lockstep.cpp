@@ -277,7 +277,8 @@ bool project_batch(const ForwardJob& job, const Hull& hull, int threads) {
 
 bool project_in_lockstep(const ForwardJob& job, int threads) {
   const Operand& vertices = job.parameters[0];
-  const auto [dim, count] = job.shape;
+  const int dim = job.shape.dim;
+  const int count = job.shape.count;
   const bool fits = dim >= 3 && dim <= kMostDimensions && count > dim && count <= kMostVertices;
   // Two lanes do not pay for the work that lockstep repeats.
   if (!fits || kLanes < 4 || job.points < kBundle || !vertices.shared()) return false;

@@ -18,10 +18,13 @@ bool project_bundle(const ForwardJob& job, Index first, int count) {
   Bundle x[kMostDimensions];
   Bundle y[kMostDimensions];
   load(job.x, first, dim, count, x);
-  const BundleMask answered = greater(1.0, nan_unless_finite(x, dim));
-  Bundle top = x[0];
-  for (int i = 1; i < dim; ++i) top = larger(top, x[i]);
-  for (int i = 0; i < dim; ++i) y[i] = select(answered, x[i] - top, 0.0);
+  // A mask of -infinity is shed like any very low entry. A row of masks alone has no answer.
+  Bundle highest = x[0];
+  for (int i = 1; i < dim; ++i) highest = larger(highest, x[i]);
+  for (int i = 0; i < dim; ++i) y[i] = select(greater(-DBL_MAX, x[i]), highest, x[i]);
+  const Bundle flaw = nan_unless_finite(y, dim);
+  const BundleMask answered = greater(1.0, flaw);
+  for (int i = 0; i < dim; ++i) y[i] = select(answered, x[i] - highest, 0.0);
   Bundle threshold = 0.0 - total;
   for (Bundle previous(dim + 1.0);;) {
     Bundle sum(0.0);
@@ -43,7 +46,7 @@ bool project_bundle(const ForwardJob& job, Index first, int count) {
     transpose_out(face, dim, count, job.face + first * dim);
   }
   for (int i = 0; i < dim; ++i) y[i] = larger(y[i] - threshold, 0.0);
-  store_answers(job, first, dim, count, x, y);
+  store_answers(job, first, dim, count, x, y, &flaw);
   return true;
 }
 

@@ -53,11 +53,48 @@ void make_valid(Kind kind, int parameter, int dim, Numbers& values) {
   for (std::size_t i = 0; i < values.size(); ++i) {
     if (bounds ? role == 1 : size) values[i] = std::abs(values[i]);
     if (bounds && role == 0) values[i] = -std::abs(values[i]);
-    if (kind == Kind::polyhedron && parameter == 1) values[i] = std::abs(values[i]);
     if (kind == Kind::ellipsoid && parameter == 1) {
       values[i] = static_cast<double>(i % dim == dim - 1 - i / dim % dim);
     }
   }
+}
+
+// The same for the parts of an intersection, which may still be empty.
+void make_valid_part(int parameter, int dim, Numbers& values) {
+  for (std::size_t i = 0; i < values.size(); ++i) {
+    const std::size_t row = i / dim % dim;
+    const std::size_t column = i % dim;
+    double& value = values[i];
+    if (parameter == part::h || parameter == part::upper) value = std::abs(value);
+    if (parameter == part::lower) value = -std::abs(value);
+    if (parameter == part::e || parameter == part::center)
+      value *= values.size() % 2 == 0 ? 0 : 0.01;
+    if (parameter == part::axes) value = 0.5 + std::abs(value);
+    if (parameter == part::metric) value = row == column ? dim : std::tanh(value);
+    if (parameter == part::rotation) value = static_cast<double>(column == dim - 1 - row);
+  }
+}
+
+Shape draw_shape(Kind kind, Dice& dice) {
+  const bool counted = kind <= Kind::zonotope && kind != Kind::ellipsoid;
+  Shape shape{dice.between(1, dice.between(2, 19)), counted ? dice.between(1, 40) : 0};
+  if (kind < Kind::intersection) return shape;
+  shape.count = dice.between(0, dice.between(0, 20));
+  shape.equalities = dice.between(0, dice.between(0, shape.dim + 1));
+  shape.bounded = dice.between(0, 1) == 1;
+  shape.metric = dice.between(0, 2) == 0;
+  shape.round = dice.between(0, 3) == 0;
+  shape.rotated = shape.round && dice.between(0, 1) == 1;
+  return shape;
+}
+
+bool is_given(const Job& job, int p) {
+  if (!is_intersection(job.kind))
+    return p != 3 || !job.distance;  // a tilted zonotope has no distance
+  const Shape s = job.shape;
+  const bool given[] = {true,     true,    true,      true,    s.bounded, s.bounded,
+                        s.metric, s.round, s.rotated, s.round, false};
+  return given[p];
 }
 
 // Returns whether the sets were accepted.
@@ -66,9 +103,11 @@ bool fuzz_projection(unsigned seed) {
   const bool hostile = dice.between(0, 2) == 0;
   const Placement placement{dice.between(1, 3)};
   ForwardJob job;
-  job.kind = static_cast<Kind>(dice.between(0, static_cast<int>(Kind::cone)));
-  const bool counted = job.kind <= Kind::zonotope && job.kind != Kind::ellipsoid;
-  job.shape = {dice.between(1, dice.between(2, 19)), counted ? dice.between(1, 40) : 0};
+  // A third are intersections, which have the most paths.
+  const int first = static_cast<int>(dice.between(0, 3) == 0 ? Kind::intersection : Kind::polytope);
+  job.kind = static_cast<Kind>(dice.between(first, static_cast<int>(Kind::intersection_or_nan)));
+  job.shape = draw_shape(job.kind, dice);
+  const bool shares_matrices = dice.between(0, 1) == 1;
   job.points = dice.between(1, 70);
   job.distance = dice.between(0, 1) == 1;
   job.save = dice.between(0, 3) > 0;
@@ -79,10 +118,14 @@ bool fuzz_projection(unsigned seed) {
   Numbers gradients[kMaxParameters];
   for (int p = 0; p < kMaxParameters; ++p) {
     const Index width = layout.parameter[p];
-    if (width == 0 || (p == 3 && job.distance)) continue;  // a tilted zonotope has no distance
-    const Index rows = dice.between(0, 1) == 1 ? job.points : 1;
+    if (width == 0 || !is_given(job, p)) continue;
+    const bool is_shared = shares_matrices && (p == part::G || p == part::E || p == part::metric);
+    const Index rows = !is_shared && dice.between(0, 1) == 1 ? job.points : 1;
     parameters[p] = dice.numbers(rows * width, hostile);
-    if (!hostile || dice.between(0, 7) > 0) make_valid(job.kind, p, job.shape.dim, parameters[p]);
+    if (!hostile || dice.between(0, 7) > 0) {
+      if (is_intersection(job.kind)) make_valid_part(p, job.shape.dim, parameters[p]);
+      if (!is_intersection(job.kind)) make_valid(job.kind, p, job.shape.dim, parameters[p]);
+    }
     gradients[p].resize(parameters[p].size());
     job.parameters[p] = {parameters[p].data(), rows, width};
     back.gradients[p] = {gradients[p].data(), rows, width};
@@ -102,7 +145,8 @@ bool fuzz_projection(unsigned seed) {
     require(hostile || outcome.fault == Fault::empty, "a valid set was refused", seed);
     return false;
   }
-  const bool may_be_nan = hostile || job.kind == Kind::polyhedron_or_nan;
+  const bool may_be_nan =
+      hostile || job.kind == Kind::polyhedron_or_nan || job.kind == Kind::intersection_or_nan;
   require(may_be_nan || all_finite(vector.data(), size), "an answer is not finite", seed);
   if (!job.save) return true;
   Numbers upstream = dice.numbers(job.distance ? job.points : size, false);

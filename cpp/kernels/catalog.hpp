@@ -5,8 +5,8 @@
 #include "kernels/box.hpp"
 #include "kernels/cone.hpp"
 #include "kernels/ellipsoid.hpp"
+#include "kernels/intersection.hpp"
 #include "kernels/job.hpp"
-#include "kernels/polyhedron.hpp"
 #include "kernels/polytope.hpp"
 #include "kernels/simplex.hpp"
 #include "kernels/zonotope.hpp"
@@ -36,7 +36,9 @@ auto with_kernel(Kind kind, int dim, Visitor visit) {
     case Kind::polytope:
     case Kind::polytope_weights: return with_dimension<Polytope>(dim, visit);
     case Kind::polyhedron:
-    case Kind::polyhedron_or_nan: return with_dimension<Polyhedron>(dim, visit);
+    case Kind::polyhedron_or_nan:
+    case Kind::intersection:
+    case Kind::intersection_or_nan: return with_dimension<Intersection>(dim, visit);
     case Kind::ellipsoid: return with_dimension<Ellipsoid>(dim, visit);
     case Kind::zonotope: return visit(Type<Zonotope>{});
     case Kind::simplex: return visit(Type<Simplex>{});

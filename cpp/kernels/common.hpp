@@ -17,11 +17,15 @@
 
 #ifdef __CUDACC__
 #define DR_FN __host__ __device__ inline
+#define DR_LARGE __host__ __device__ __noinline__
 #define DR_SUM(...)
+#define DR_MOST(...)
 #else
 #define DR_FN inline __attribute__((always_inline))
+#define DR_LARGE inline __attribute__((noinline))
 #define DR_PRAGMA(text) _Pragma(#text)
 #define DR_SUM(...) DR_PRAGMA(omp simd reduction(+ : __VA_ARGS__))
+#define DR_MOST(...) DR_PRAGMA(omp simd reduction(max : __VA_ARGS__))
 #endif
 
 namespace drpinn {
@@ -29,7 +33,7 @@ namespace drpinn {
 using Index = std::int64_t;
 
 constexpr int kDynamic = 0;  // in place of a compile-time dimension
-constexpr int kMaxParameters = 4;
+constexpr int kMaxParameters = 11;
 constexpr double kEpsilon = DBL_EPSILON;
 constexpr double kInfinity = HUGE_VAL;
 // A relative quantity under this is taken for the rounding error of a few inner products.
@@ -38,6 +42,10 @@ constexpr double kNoise = 64 * kEpsilon;
 struct Shape {
   int dim;
   int count;  // vertices, inequalities or generators; 0 for the other sets
+  // The rest is for intersections: the number of equalities, and which other parts are there.
+  int equalities = 0;
+  bool bounded = false, metric = false, round = false, rotated = false;
+  bool single = false;  // the caller's numbers were float32
 };
 
 struct Layout {
@@ -56,7 +64,10 @@ enum class Fault : std::uint8_t {
   not_orthogonal,
   empty,
   unbounded,
-  no_convergence
+  not_definite,
+  flat,
+  no_convergence,
+  no_answer  // never reported: the point gets a NaN row
 };
 
 struct Outcome {
@@ -64,6 +75,12 @@ struct Outcome {
   int parameter = 0;
   DR_FN bool failed() const { return fault != Fault::none; }
 };
+
+// How many parameters a kernel reads, and whether its points may hold -infinity, as masks do.
+template <class Kernel>
+constexpr int kParametersOf = 4;
+template <class Kernel>
+constexpr bool kTakesMasks = false;
 
 using Parameters = const double* const*;  // one set; an absent parameter is null
 using Gradients = double* const*;         // null where no gradient is wanted

@@ -2,7 +2,7 @@
 // updated as columns come and go. All three active-set methods run on it.
 #pragma once
 
-#include "kernels/vectors.hpp"
+#include "kernels/rows.hpp"
 
 namespace drpinn {
 
@@ -22,7 +22,13 @@ class FaceBasis {
 
   // Moves the part of v that lies in the span into `coordinates`, adding to them.
   DR_FN void sweep(double* v, double* coordinates) const {
-    for (int j = 0; j < rank_; ++j) {
+    int j = 0;
+    for (double along[8]; D == kDynamic && dim_ > 32 && j + 8 <= rank_; j += 8) {
+      products(q(j), 8, dim_, v, dim_, along);
+      for (int k = 0; k < 8; ++k) coordinates[j + k] += along[k];
+      combine(v, -1, along, 8, RowsOf{q(j), dim_}, dim_);
+    }
+    for (; j < rank_; ++j) {
       const double along = dot(q(j), v, dim_);
       coordinates[j] += along;
       add_scaled(v, -along, q(j), dim_);
@@ -64,8 +70,8 @@ class FaceBasis {
       const Turn turn{pair[0] * inverse_diagonal_[j], pair[1] * inverse_diagonal_[j]};
       r(j, j) = diagonal;
       for (int k = j + 1; k < rank_; ++k) turn(r(j, k), r(j + 1, k));
-      double* upper = q_ + Index{j} * dim_;
-      for (int i = 0; i < dim_; ++i) turn(upper[i], upper[dim_ + i]);
+      double* first = q_ + Index{j} * dim_;
+      for (int i = 0; i < dim_; ++i) turn(first[i], first[dim_ + i]);
       turn(carried[j], carried[j + 1]);
     }
   }
@@ -78,26 +84,61 @@ class FaceBasis {
     remove(0, carried);
   }
 
+  // Deletes a coordinate from every column. `split` has just taken that axis apart into a
+  // `remainder` of this height, which is used up.
+  DR_FN void drop_axis(int axis, double* remainder, double* spill, double height) {
+    for (int i = 0; i < dim_; ++i) remainder[i] /= height;
+    fill(spill, 0.0, rank_);
+    for (int j = rank_ - 1; j >= 0; --j) {
+      double* direction = q_ + Index{j} * dim_;
+      const double pair[2] = {height, direction[axis]};
+      height = length(pair, 2);
+      const Turn turn{pair[0] / height, -pair[1] / height};
+      for (int i = 0; i < dim_; ++i) turn(direction[i], remainder[i]);
+      for (int k = j; k < rank_; ++k) turn(r(j, k), spill[k]);
+      direction[axis] = 0;
+      inverse_diagonal_[j] = 1 / r(j, j);
+    }
+  }
+
+  // Gives every column its entry on an axis where all were zero. Both arguments are used up.
+  DR_FN void add_axis(int axis, double* entries, double* spare) {
+    fill(spare, 0.0, dim_);
+    spare[axis] = 1;
+    for (int j = 0; j < rank_; ++j) {
+      const double pair[2] = {r(j, j), entries[j]};
+      inverse_diagonal_[j] = 1 / length(pair, 2);
+      const Turn turn{pair[0] * inverse_diagonal_[j], pair[1] * inverse_diagonal_[j]};
+      double* direction = q_ + Index{j} * dim_;
+      for (int i = 0; i < dim_; ++i) turn(direction[i], spare[i]);
+      for (int k = j; k < rank_; ++k) turn(r(j, k), entries[k]);
+    }
+  }
+
   // Solves R w = c: from coordinates in Q to weights on the columns.
-  DR_FN void solve(const double* c, double* w) {
+  DR_FN void solve(const double* c, double* w) const {
     for (int j = rank_ - 1; j >= 0; --j) {
       double rest = c[j];
-      for (int k = rank_ - 1; k > j; --k) rest -= r(j, k) * w[k];
+      if (D == kDynamic && rank_ - j > 8) {
+        rest -= dot(upper(j) + j + 1, w + j + 1, rank_ - j - 1);
+      } else {
+        for (int k = rank_ - 1; k > j; --k) rest -= upper(j)[k] * w[k];
+      }
       w[j] = rest * inverse_diagonal_[j];
     }
   }
 
   // Solves R' c = b in place: the vector of the span whose products with the columns are b.
-  DR_FN void solve_transposed(double* b) {
+  DR_FN void solve_transposed(double* b) const {
     for (int j = 0; j < rank_; ++j) {
-      for (int i = 0; i < j; ++i) b[j] -= r(i, j) * b[i];
-      b[j] *= inverse_diagonal_[j];
+      const double solved = b[j] *= inverse_diagonal_[j];
+      add_scaled(b + j + 1, -solved, upper(j) + j + 1, rank_ - j - 1);
     }
   }
 
   // out += factor * Q c
   DR_FN void add_combination(double* out, double factor, const double* c) const {
-    for (int j = 0; j < rank_; ++j) add_scaled(out, factor * c[j], q(j), dim_);
+    combine(out, factor, c, rank_, RowsOf{q(0), dim_}, dim_);
   }
 
  private:
@@ -110,6 +151,7 @@ class FaceBasis {
     }
   };
 
+  DR_FN const double* upper(int i) const { return r_ + Index{i} * capacity_; }
   DR_FN double& r(int i, int j) { return r_[Index{i} * capacity_ + j]; }
 
   Dimension<D> dim_;
@@ -127,6 +169,8 @@ DR_FN int face_size(const int* face, int width) {
 }
 
 // Far above what an active-set method needs; reaching it is reported, never returned.
-DR_FN Index iteration_limit(Shape shape) { return 200 + 50 * (Index{shape.dim} + shape.count); }
+DR_FN Index iteration_limit(Shape shape) {
+  return 200 + 50 * (Index{shape.dim} + shape.count + shape.equalities);
+}
 
 }  // namespace drpinn

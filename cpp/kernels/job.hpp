@@ -17,8 +17,14 @@ enum class Kind : std::uint8_t {
   l1_ball,
   box,
   ball,
-  cone
+  cone,
+  intersection,
+  intersection_or_nan
 };
+
+DR_FN bool is_intersection(Kind kind) {
+  return kind == Kind::polyhedron || kind == Kind::polyhedron_or_nan || kind >= Kind::intersection;
+}
 
 // Rows of float32 or float64, read and written as double.
 struct Reals {

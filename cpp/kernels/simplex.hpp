@@ -61,6 +61,8 @@ class SimplexFaces {
     return check_size(total_, 0);
   }
 
+  DR_FN bool takes_masked(const double* x) const { return is_masked(x, dim_); }
+
   DR_FN Outcome project(const double* x, double* y, State state) const {
     if constexpr (Signed) {
       project_signed(x, y, state.face);
@@ -107,5 +109,8 @@ class SimplexFaces {
 
 using Simplex = SimplexFaces<false>;
 using L1Ball = SimplexFaces<true>;
+
+template <>
+inline constexpr bool kTakesMasks<Simplex> = true;
 
 }  // namespace drpinn

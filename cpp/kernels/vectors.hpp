@@ -46,8 +46,20 @@ DR_FN bool all_finite(const double* v, Index n) {
   return bad == 0;
 }
 
+// Whether v is finite but for some entries of -infinity, and not all.
+DR_FN bool is_masked(const double* v, int n) {
+  int bad = 0;
+  int open = 0;
+  for (int i = 0; i < n; ++i) {
+    bad |= static_cast<int>(!(v[i] <= DBL_MAX));
+    open |= static_cast<int>(v[i] >= -DBL_MAX);
+  }
+  return bad == 0 && open != 0;
+}
+
 DR_FN double max_abs(const double* v, int n) {
   double most = 0;
+  DR_MOST(most)
   for (int i = 0; i < n; ++i) most = larger(most, fabs(v[i]));
   return most;
 }
@@ -71,6 +83,13 @@ DR_FN void accumulate(double* gradient, Index at, double value) {
 #else
   gradient[at] += value;
 #endif
+}
+
+// gradient[at...] += a u + b v
+DR_FN void accumulate(double* gradient, Index at, double a, const double* u, double b,
+                      const double* v, int n) {
+  if (!gradient) return;
+  for (int i = 0; i < n; ++i) accumulate(gradient, at + i, a * u[i] + b * v[i]);
 }
 
 // The check of a radius, a total or a semi-axis.

@@ -10,8 +10,9 @@ namespace drpinn {
 template <class Kernel>
 class Worker {
  public:
-  DR_FN Worker(Shape shape, Arena& arena)
-      : kernel_(shape, arena),
+  template <class... Shared>
+  DR_FN Worker(Shape shape, Arena& arena, const Shared&... shared)
+      : kernel_(shape, arena, shared...),
         dim_{shape.dim},
         layout_(Kernel::layout(shape)),
         x_(arena, shape.dim),
@@ -32,9 +33,13 @@ class Worker {
     if (job.save) state = {job.face + point * layout_.face, job.dual + point * layout_.dual};
     job.x.load(point, dim_, x_);
     bool answered = all_finite(x_, dim_);
+    if constexpr (kTakesMasks<Kernel>) answered = answered || kernel_.takes_masked(x_);
     if (answered) {
       const Outcome outcome = kernel_.project(x_, y_, state);
-      const bool excused = outcome.fault == Fault::empty && job.kind == Kind::polyhedron_or_nan;
+      const bool lenient =
+          job.kind == Kind::polyhedron_or_nan || job.kind == Kind::intersection_or_nan;
+      const bool excused =
+          outcome.fault == Fault::no_answer || (lenient && outcome.fault == Fault::empty);
       if (outcome.failed() && !excused) return outcome;
       answered = !excused;
     }
@@ -60,8 +65,8 @@ class Worker {
     double* other = job.distance ? y_ : residual_;
     job.vector.load(point, dim_, given);
     for (int i = 0; i < dim_; ++i) other[i] = x_[i] - given[i];
-    double* targets[kMaxParameters];
-    for (int p = 0; p < kMaxParameters; ++p) targets[p] = gradients[p].row(point);
+    double* targets[kParameters];
+    for (int p = 0; p < kParameters; ++p) targets[p] = gradients[p].row(point);
     const Saved saved{x_, y_, residual_, job.face ? job.face + point * layout_.face : nullptr,
                       job.dual ? job.dual + point * layout_.dual : nullptr};
     if (!all_finite(given, dim_)) {
@@ -79,10 +84,12 @@ class Worker {
   }
 
  private:
+  static constexpr int kParameters = kParametersOf<Kernel>;
+
   // Points `set_` at this point's set, and says whether that is another one than before.
   DR_FN bool locate(const Job& job, Index point) {
     bool changed = false;
-    for (int p = 0; p < kMaxParameters; ++p) {
+    for (int p = 0; p < kParameters; ++p) {
       const double* row = job.parameters[p].row(point);
       changed = changed || row != set_[p];
       set_[p] = row;
@@ -94,16 +101,16 @@ class Worker {
   Dimension<Kernel::kDim> dim_;
   Layout layout_;
   Buffer<double, Kernel::kDim> x_, y_, residual_, upstream_, x_gradient_;
-  const double* set_[kMaxParameters] = {};
+  const double* set_[kParameters] = {};
   Outcome verdict_;
   bool bound_ = false;
 };
 
 // The bytes of arena that a T takes for this shape.
-template <class T>
-std::size_t scratch_bytes(Shape shape) {
+template <class T, class... Shared>
+std::size_t scratch_bytes(Shape shape, const Shared&... shared) {
   Arena measure;
-  const T probe(shape, measure);
+  const T probe(shape, measure, shared...);
   return measure.used() + Arena::kAlignment;
 }
 

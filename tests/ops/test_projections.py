@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import drpinn_fast as dr
 from drpinn_fast.ops import backend
-from zoo import ZOO, normal, orthogonal, points, positive
+from zoo import ZOO, definite, normal, orthogonal, points, positive
 
 ARGUMENTS = {
     "polytope": [normal(6, 3)],
@@ -23,6 +23,10 @@ ARGUMENTS = {
     "box": [-positive(3), positive(3)],
     "ball": [positive(1), normal(3)],
     "cone": [],
+    "intersection": [
+        *(normal(2, 3), positive(5, 2), normal(1, 3, seed=1), positive(1) / 9),
+        *(-positive(3), positive(3), definite(3), positive(3), None, None, None),
+    ],
 }
 
 
@@ -45,6 +49,7 @@ def results(name, device="cpu", count=20_000):
 
 
 NATIVE = ["polygon", "polytope", "ellipsoid", "polyhedron", "simplex", "box", "ball", "cone"]
+NATIVE += ["program", "small program", "capped simplex", "cut ellipsoid"]
 
 
 @pytest.mark.parametrize("name", NATIVE)
@@ -60,6 +65,7 @@ def test_thread_count_changes_no_bit(name, monkeypatch):
 def test_other_instruction_sets(name):
     tests = os.path.dirname(os.path.dirname(__file__))
     files = ["sets/test_properties.py", "sets/test_known_answers.py", "training/test_networks.py"]
+    files += ["sets/test_intersections.py::test_awkward_systems_are_optimal[0]"]
     files += ["reference/test_splitting.py::test_agrees_with_a_sparse_direct_solve"]
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *files]
     run = subprocess.run(
@@ -84,10 +90,21 @@ class Projected(torch.utils.data.Dataset):
         return 2
 
     def __getitem__(self, index):
-        return dr.Polytope(normal(9, 3)).project(normal(20_000, 3, seed=index))
+        x = normal(20_000, 3, seed=index)
+        torch.set_num_threads(2)  # a worker starts with one, which would never enter OpenMP
+        return dr.Polytope(normal(9, 3)).project(x)
 
 
-def test_forked_data_loader_workers():
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+def test_forked_data_loader_workers(two_threads):
+    assert backend.threads() == 2
     expected = [Projected()[0], Projected()[1]]  # starts OpenMP's threads before the fork
     loader = torch.utils.data.DataLoader(
         Projected(), None, num_workers=2, multiprocessing_context="fork", timeout=60

@@ -43,6 +43,15 @@ REFUSED = [
     (lambda: torch.ones(2, 3) @ dr.Ellipse(1, 1), "matrix must have 2 coordinates"),
     (lambda: dr.Ellipse(1, 2) + dr.Simplex(), "What works"),
     (lambda: dr.Product(dr.Ellipse(1, 1), dr.Ball(1.0)), "at least 3 coordinates"),
+    (lambda: dr.Affine([[1, 1], [2, 2]], [1, 3]), "the set is empty"),
+    (lambda: dr.Affine([[1, 1]], [[0], [inf], [0]]), "e must be finite.*index 1"),
+    (lambda: dr.Affine([[1, 1]], [1, 2]), "e must have shape"),
+    (lambda: dr.Ball(1.0) & dr.Box(2, 3), "set is empty"),
+    (lambda: dr.Ball(1.0) & dr.Ellipse(1, 2), "at most one Ball"),
+    (lambda: dr.Polytope(X) & dr.Box(0, 1), "Polytope and Box has no exact"),
+    (lambda: dr.Ellipse(1, 0) & dr.Box(0, 1), "must not be flat"),
+    (lambda: dr.Affine([[1, 1]], 0) & dr.Box([0] * 3, 1), "set 2 must have 2 coordinates"),
+    (lambda: dr.Intersection(dr.Simplex(), on_empty="clip"), "on_empty must be"),
 ]
 
 
@@ -50,6 +59,15 @@ REFUSED = [
 def test_refused_with_the_cause(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build().project(X)
+
+
+@pytest.mark.parametrize("C", [dr.Box(0, 1), dr.Affine([[1, 2]], 1), dr.Ball(1.0), dr.Polytope(X)])
+@pytest.mark.parametrize(
+    "metric", [[[1, 2], [2, 1]], [[1, 1], [1, 1]], [[1, 0], [0, nan]], [1, 1], torch.eye(3)]
+)
+def test_bad_metrics(C, metric):
+    with pytest.raises(ValueError, match="metric must"):
+        C.project(X, metric=metric)
 
 
 @pytest.mark.parametrize("x", [X.long(), X.to(torch.complex128), None, X[0, 0]])

@@ -13,8 +13,10 @@ from torch.autograd import functional, gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 import drpinn_fast as dr
-from zoo import ZOO, normal, points
+import zoo
+from zoo import normal, points
 
+ZOO = zoo.ZOO | zoo.IN_METRICS
 pytestmark = pytest.mark.parametrize("name", ZOO)
 both_methods = pytest.mark.parametrize("method", ["project", "squared_distance"])
 

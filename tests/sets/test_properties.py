@@ -5,7 +5,8 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import linprog, nnls
+from bench.programs import Program
+from scipy.optimize import linprog, lsq_linear, nnls
 from torch.testing import assert_close
 
 import drpinn_fast as dr
@@ -105,6 +106,10 @@ def test_box_image_is_optimal(dim, count):
         x = around(M.T, 3)
         y = (M @ dr.Box(-1.0, 2.0)).project(x)
         assert_nearest(x, y, torch.where((x - y) @ M > 0, 2.0, -1.0).double() @ M.T, M.abs().sum())
+        lengths = M.norm(dim=0).clamp(min=1e-30).numpy()
+        for member in y[::9].numpy():
+            fit = lsq_linear(M.numpy() / lengths, member, (-lengths, 2 * lengths), "bvls", 1e-15)
+            assert np.abs(fit.fun).max() <= 1e-9
         if count < 10:
             corners = torch.tensor(list(itertools.product([-1.0, 2.0], repeat=count))).double()
             assert_close(y, dr.Polytope(corners @ M.T).project(x), atol=1e-9, rtol=0)
@@ -119,12 +124,39 @@ def test_simplex_and_l1_ball_agree_with_their_hulls(dim):
     assert_close(dr.L1Ball(1.5).project(x), dr.Polytope(both).project(x), atol=1e-12, rtol=0)
 
 
+def excess_of(build):
+    def excess(y, *parameters):
+        rows = build(*parameters).as_rows()
+        return y @ rows.G.T - rows.h
+
+    return excess
+
+
+# Positive outside the sets that are unbounded, or whose support point comes from projections.
+EXCESS = {
+    "cone": lambda y: y[:, 1:].norm(dim=-1) - y[:, 0],
+    "own set": lambda y, n: y @ n,
+    "polyhedron": lambda y, A, b: y @ A.T - b,
+    "equalities": excess_of(Program),
+    "small program": excess_of(Program),
+    "program": excess_of(Program),
+    "capped simplex": lambda y, s, u: torch.cat([(y.sum(-1, True) - s).abs(), -y, y - u], -1),
+    "budget": lambda y, a, b: torch.cat([y @ a.T - b, y.abs() - 1], -1),
+    "clashing rows": lambda y, A, b: y.abs() - 1,
+}
+
+
 @pytest.mark.parametrize("name", ZOO)
 def test_every_set_behaves_as_a_projection(name):
     dim, build, parameters = ZOO[name]
     C, x = build(*parameters), around(normal(4, dim), 1)
     y = C.project(x)
     assert C.contains(y).all()
+    if name in EXCESS:
+        assert EXCESS[name](y, *parameters).max() <= 1e-11
+    else:  # nothing lies beyond the support point, which is found without this projection
+        for directions in (x - y, normal(*x.shape, seed=2)):
+            assert ((y - C.support_point(directions)) * directions).sum(-1).max() <= 1e-9
     assert_close(C.project(y), y, atol=1e-12, rtol=1e-12)
     assert (y.diff(dim=0).norm(dim=-1) <= x.diff(dim=0).norm(dim=-1) + 1e-12).all()
     assert_nearest(x, y, y[:, None], 1 + y.norm(dim=-1).max())
@@ -132,7 +164,10 @@ def test_every_set_behaves_as_a_projection(name):
     assert_close(C.squared_distance(x.float()), C.squared_distance(x).float(), atol=1e-4, rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", [n for n in ZOO if n not in ("cone", "own set", "polyhedron")])
+@pytest.mark.parametrize(
+    "name",
+    [n for n in ZOO if n not in ("cone", "own set", "polyhedron", "equalities", "clashing rows")],
+)
 def test_support_point_is_in_the_set_and_farthest(name):
     dim, build, parameters = ZOO[name]
     C, direction = build(*parameters), torch.cat([normal(20, dim, seed=5), 0 * normal(1, dim)])

@@ -1,5 +1,5 @@
 """Torch custom ops over the native kernels. Importing this registers `torch.ops.drpinn_fast`."""
 
-from drpinn_fast.ops import ball_image, projections, relay
+from drpinn_fast.ops import ball_image, projections, relay, support
 
-__all__ = ["ball_image", "projections", "relay"]
+__all__ = ["ball_image", "projections", "relay", "support"]

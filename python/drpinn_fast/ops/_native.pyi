@@ -4,7 +4,7 @@ from torch import Tensor
 
 # Absent; one row, or one for each point; or rows and the row that each point looks up. float64.
 Operand = Tensor | tuple[Tensor, Tensor] | None
-Sizes = tuple[int, int, int]  # kind, dimension, count
+Sizes = tuple[int, int, int, int]  # kind, dimension, count, equalities
 Place = tuple[int, int, int]  # threads, CUDA device, CUDA stream
 Grid = tuple[int, int, float, float, float]  # rows, columns, their spacings, dt
 

@@ -10,9 +10,11 @@ from torch import Tensor
 from drpinn_fast.ops import modes
 from drpinn_fast.ops.backend import library
 from drpinn_fast.ops.derivatives import search
+from drpinn_fast.ops.faces import NEWTON_STEPS, apply
 from drpinn_fast.ops.faults import finite
+from drpinn_fast.ops.grafting import with_value
 from drpinn_fast.ops.kinds import ELLIPSOID
-from drpinn_fast.ops.rebuild import NEWTON_STEPS, apply, guarding_unanswered, with_value
+from drpinn_fast.ops.rebuild import guarding_unanswered
 
 
 def _project(x: Tensor, matrix: Tensor) -> Tensor:
@@ -24,7 +26,7 @@ def _project(x: Tensor, matrix: Tensor) -> Tensor:
     noise = max(rows, columns) * torch.finfo(torch.float64).eps
     values = torch.where(values > noise * longest, values, 0.0)
     axes = torch.nn.functional.pad(values, (0, rows - values.shape[-1]))
-    if not (modes.transformed() or modes.wants_gradient((matrix,))):
+    if not modes.may_be_differentiated((matrix,)):
         return torch.ops.drpinn_fast.project_ellipsoid(x, axes, left, None).to(dtype)
 
     y, found = search(ELLIPSOID, False, x, (axes, left, None))

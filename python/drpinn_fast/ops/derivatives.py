@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.ops import launch, modes, primitives  # noqa: F401 (registers the ops used here)
-from drpinn_fast.ops.kinds import POLYTOPE_WEIGHTS, Kind
+from drpinn_fast.ops.backend import library
+from drpinn_fast.ops.grafting import with_value
+from drpinn_fast.ops.kinds import KINDS, POLYTOPE_WEIGHTS, ZONOTOPE, Kind
 from drpinn_fast.ops.launch import Found, Parameters
-from drpinn_fast.ops.rebuild import corral_weights, rebuild, with_value
+from drpinn_fast.ops.rebuild import corral_weights, rebuild
 
 
 def search(kind: Kind, distance: bool, x: Tensor, parameters: Parameters) -> tuple[Tensor, Found]:
@@ -91,10 +93,31 @@ class NativeRule(torch.autograd.Function):
         return (None, *[next(supply) if is_wanted else None for is_wanted in wanted])
 
 
+def _traced_search(
+    kind: str, distance: bool, faces: bool, x: Tensor, parameters: Parameters
+) -> Any:
+    """Tracing a call that wants gradients records its search, so that must carry them on."""
+    with modes.below_autograd():
+        squared, vector, *state = torch.ops.drpinn_fast.search(kind, distance, faces, x, parameters)
+    tensors = (x, *parameters)
+    has_derivatives = modes.wants_gradient(tensors) or any(
+        t is not None and modes.has_tangent(t) for t in tensors
+    )
+    if has_derivatives and KINDS[kind] is not POLYTOPE_WEIGHTS:
+        given = parameters[:-1] if distance and KINDS[kind] is ZONOTOPE else parameters
+        name = f"{'squared_distance' if distance else 'project'}_{kind}"
+        value = getattr(torch.ops.drpinn_fast, name)(x, *given)
+        squared, vector = (value, vector) if distance else (squared, value)
+    return squared, vector, *state
+
+
+library.impl("search", _traced_search, "Autograd")
+
+
 def polytope_weights(x: Tensor, vertices: Tensor) -> Tensor:
     _, (y, face, weights) = search(POLYTOPE_WEIGHTS, False, x, [vertices])
     answered = y.isfinite().all(-1, keepdim=True)
-    if modes.transformed() or modes.wants_gradient((x, vertices)):
+    if modes.may_be_differentiated((x, vertices)):
         safe = torch.where(answered, x, 0.0).double()
         weights = with_value(weights, corral_weights(safe, face, vertices.double()))
     spread = weights.new_zeros(*face.shape[:-1], vertices.shape[-2])

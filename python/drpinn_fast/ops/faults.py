@@ -19,8 +19,10 @@ _WORDING = (
     "{name} must be non-negative",
     "lower must not exceed upper, and each must leave room for a finite number",
     "rotation must be finite and orthogonal (R'R = I to 1e-5)",
-    "the polyhedron A x <= b is empty (on_empty='nan' gives a NaN row instead)",
+    "the set is empty (on_empty='nan' gives a NaN row instead, and 'nearest' relaxes A x <= b)",
     "the switching terms contradict each other, so their graph is empty",
+    "metric must be positive definite",
+    "an ellipsoid in an intersection must not be flat; write its flat directions as an Affine",
 )
 
 

@@ -14,7 +14,7 @@ Shape = tuple[int, ...]
 
 class Parameter(NamedTuple):
     name: str
-    axes: str  # its own trailing axes: d the dimension, K the count, 1 a scalar
+    axes: str  # its own trailing axes: d the dimension, K and M counts, 1 a scalar
     optional: bool = False
 
 
@@ -22,6 +22,7 @@ class Layout(NamedTuple):
     batch: Shape
     dim: int
     size: int  # K
+    equalities: int  # M
     face: int  # integers saved for each point
     dual: int  # doubles saved for each point
 
@@ -52,9 +53,12 @@ class Kind:
                 )
             batch = broadcast_batch(batch, tuple(shape[: -len(axes)]), name)
         dim, count = x[-1], sizes.get("K", 0)
+        if self in (INTERSECTION, INTERSECTION_OR_NAN):
+            given = {p.name for p, s in zip(self.parameters, shapes, strict=True) if s is not None}
+            return _intersection_layout(batch, dim, count, sizes.get("M", 0), given)
         if "K" in sizes:
             self._check_limits(dim, count)
-        return Layout(batch, dim, count, *self._saved_widths(dim, count))
+        return Layout(batch, dim, count, 0, *self._saved_widths(dim, count))
 
     def _check_limits(self, dim: int, count: int) -> None:
         name = self.parameters[0].name
@@ -70,12 +74,27 @@ class Kind:
         if self in (POLYTOPE, POLYTOPE_WEIGHTS):
             return (torch.sym_min(dim + 1, count),) * 2
         if self in (POLYHEDRON, POLYHEDRON_OR_NAN):
-            return (torch.sym_min(dim, count),) * 2
+            return torch.sym_min(dim, count), 0
         if self is ZONOTOPE:
             return torch.sym_min(dim, count), count
         if self in (SIMPLEX, L1_BALL):
             return dim, 0
         return 0, 0 if self is BOX else 1
+
+
+def _intersection_layout(
+    batch: Shape, dim: int, count: int, equalities: int, given: set[str]
+) -> Layout:
+    rows, is_dense = count + equalities, "metric" in given or "rotation" in given
+    if dim > MAX_DIMENSION and (is_dense or rows > MAX_DIMENSION):
+        raise ValueError(
+            f"x has d = {dim}; with a metric, a rotation or over {MAX_DIMENSION} rows, "
+            f"the limit is d <= {MAX_DIMENSION}"
+        )
+    if rows > MAX_COUNT:
+        raise ValueError(f"the set has {rows} rows; the limit is {MAX_COUNT}")
+    face = dim if "lower" in given else torch.sym_min(dim, rows)
+    return Layout(batch, dim, count, equalities, face, int("semi_axes" in given))
 
 
 def broadcast_batch(batch: Shape, other: Shape, name: str) -> Shape:
@@ -96,6 +115,10 @@ _INEQUALITIES = (Parameter("A", "Kd"), Parameter("b", "K"))
 _CENTER = Parameter("center", "d", optional=True)
 _AXES = (Parameter("semi_axes", "d"), Parameter("rotation", "dd", optional=True), _CENTER)
 _GENERATORS = (Parameter("matrix", "dK"), Parameter("lower", "K"), Parameter("upper", "K"))
+# In the order of `part` in kernels/constraints.hpp. `rounding` is that of the caller's numbers.
+_PARTS = {"A": "Kd", "b": "K", "E": "Md", "e": "M", "lower": "d", "upper": "d", "metric": "dd"}
+_PARTS |= {"semi_axes": "d", "rotation": "dd", "center": "d", "rounding": "1"}
+_CONSTRAINTS = tuple(Parameter(name, axes, optional=True) for name, axes in _PARTS.items())
 
 POLYTOPE = Kind("polytope", 0, _VERTICES)
 POLYTOPE_WEIGHTS = Kind("polytope_weights", 1, _VERTICES)
@@ -108,5 +131,7 @@ L1_BALL = Kind("l1_ball", 7, (Parameter("radius", "1"),))
 BOX = Kind("box", 8, (Parameter("lower", "d"), Parameter("upper", "d")))
 BALL = Kind("ball", 9, (Parameter("radius", "1"), _CENTER))
 CONE = Kind("cone", 10, ())
+INTERSECTION = Kind("intersection", 11, _CONSTRAINTS)
+INTERSECTION_OR_NAN = Kind("intersection_or_nan", 12, _CONSTRAINTS)
 
 KINDS = {kind.name: kind for kind in list(globals().values()) if isinstance(kind, Kind)}

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from drpinn_fast.ops import backend
+from drpinn_fast.ops import backend, modes
 from drpinn_fast.ops.faults import native_error
 from drpinn_fast.ops.kinds import Kind, Layout, Shape
 
@@ -29,6 +29,10 @@ _measure = functools.lru_cache(maxsize=1024)(Kind.measure)
 
 def _layout(kind: Kind, x: Tensor, parameters: Parameters) -> Layout:
     return _measure(kind, x.shape, tuple([None if p is None else p.shape for p in parameters]))
+
+
+def _sizes(kind: Kind, layout: Layout) -> tuple[int, int, int, int]:
+    return kind.code, layout.dim, layout.size, layout.equalities
 
 
 def check_types(kind: Kind, x: Tensor, parameters: Parameters) -> None:
@@ -88,8 +92,7 @@ def _operands(kind: Kind, parameters: Parameters, batch: Shape) -> list[Any]:
             # An expanded set is still one set.
             kept = tuple(slice(None if stride else 1) for stride in tensor.stride()[:-axes])
             tensor = tensor[kept].contiguous()
-        if tensor.dtype is not torch.float64:
-            tensor = tensor.double()
+        tensor = tensor.resolve_neg() if tensor.dtype is torch.float64 else tensor.double()
         operands.append(tensor if tensor.ndim == axes else _spread(tensor, axes, batch))
     return operands
 
@@ -97,7 +100,7 @@ def _operands(kind: Kind, parameters: Parameters, batch: Shape) -> list[Any]:
 def _points(x: Tensor, layout: Layout) -> Tensor:
     if x.shape[:-1] != layout.batch:
         x = x.expand(*layout.batch, layout.dim)
-    return x.resolve_neg().contiguous()
+    return modes.materialized(x)
 
 
 def _empty(like: Tensor, shape: Shape, dtype: torch.dtype) -> Tensor:
@@ -151,7 +154,7 @@ def _forward(
 ) -> None:
     engine, place = _engine(x)
     operands = _operands(kind, parameters, layout.batch)
-    failure = engine.forward((kind.code, layout.dim, layout.size), place, x, operands, *outputs)
+    failure = engine.forward(_sizes(kind, layout), place, x, operands, *outputs)
     if failure is not None:
         raise native_error(kind, failure, layout.batch, parameters)
 
@@ -183,14 +186,14 @@ def pull_back(
     state = (found.face.contiguous(), found.dual.contiguous())
     engine, place = _engine(x)
     engine.backward(
-        (kind.code, layout.dim, layout.size),
+        _sizes(kind, layout),
         place,
         points,
         _operands(kind, parameters, layout.batch),
         found.vector.contiguous(),
         *(state if sums or not distance else (None, None)),
         distance,
-        upstream.resolve_neg().contiguous(),
+        modes.materialized(upstream),
         x_gradient,
         targets,
     )

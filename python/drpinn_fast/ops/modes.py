@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter, type(None))
+_PRE_DISPATCH = torch._C.DispatchKey.PreDispatch
 
 below_autograd = torch._C._AutoDispatchBelowAutograd
 autocasting = torch._C._is_any_autocast_enabled
@@ -28,10 +29,24 @@ def is_plain(tensors: Iterable[Tensor | None]) -> bool:
         return False
     if torch._C._len_torch_dispatch_stack() or torch._C._get_tracing_state():
         return False
+    if torch._C._dispatch_tls_is_dispatch_key_included(_PRE_DISPATCH):
+        return False
     for tensor in tensors:
         if type(tensor) not in _PLAIN_TYPES or (tensor is not None and tensor.is_meta):
             return False
     return True
+
+
+def materialized(tensor: Tensor) -> Tensor:
+    """Contiguous, and with its values in memory: torch may keep a sign, or all zeros, as a flag."""
+    if tensor._is_zerotensor():
+        return torch.zeros(tensor.shape, dtype=tensor.dtype, device=tensor.device)
+    return tensor.resolve_neg().contiguous()
+
+
+def may_be_differentiated(tensors: Iterable[Tensor | None]) -> bool:
+    """Now, or later by whoever runs what is being traced."""
+    return wants_gradient(tensors) or not is_plain(tensors)
 
 
 def wants_gradient(tensors: Iterable[Tensor | None]) -> bool:

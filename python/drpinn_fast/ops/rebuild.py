@@ -11,20 +11,16 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.ops import kinds
+from drpinn_fast.ops.faces import NEWTON_STEPS, apply, combination, dot, rows_of
+from drpinn_fast.ops.grafting import with_value
 from drpinn_fast.ops.launch import Found, Parameters
-
-# Each step from a root doubles the number of exact derivatives: four give 15.
-NEWTON_STEPS = 4
-
-
-def with_value(value: Tensor, formula: Tensor) -> Tensor:
-    """`value`, with the derivatives of `formula`."""
-    return value + (formula - formula.detach())
+from drpinn_fast.ops.rebuild_intersection import intersection
 
 
 def guarding_unanswered(formula: Callable[[Tensor], Tensor], x: Tensor, answer: Tensor) -> Tensor:
     """A row without an answer gets NaN derivatives of its own, and spoils no parameter's."""
     answered = answer.isfinite().all(-1, keepdim=True)
+    x = torch.where(answered & x.isinf(), 0.0, x)  # a mask, which no face of the answer reads
     y = torch.where(answered, formula(torch.where(answered, x, 0.0)), 0.0)
     return y + x * torch.where(answered, 0.0, math.nan)
 
@@ -42,43 +38,11 @@ def rebuild(
     return with_value(value.double(), y).to(value.dtype)
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-1, keepdim=True)
-
-
-def apply(matrix: Tensor, vector: Tensor) -> Tensor:
-    if matrix.ndim == 2:
-        return vector @ matrix.mT
-    return torch.einsum("...ij,...j->...i", matrix, vector)
-
-
-def rows_of(table: Tensor, face: Tensor) -> Tensor:
-    """Rows `face` (..., w) of `table` (..., K, n), without expanding the table over the batch."""
-    sets = torch.arange(math.prod(table.shape[:-2]), device=table.device)
-    first = sets.reshape(*table.shape[:-2], 1) * table.shape[-2]
-    return table.flatten(0, -2)[first + face.clamp(min=0)]
-
-
-def _combination(rows: Tensor, used: Tensor, products: Tensor) -> tuple[Tensor, Tensor]:
-    """The vector in the span of the `used` rows with these products with them, and its weights."""
-    rows = torch.where(used[..., None], rows, 0.0)
-    products = torch.where(used, products, 0.0)
-    padding = torch.diag_embed((~used).to(rows.dtype))
-    # A constant change of basis makes the rows orthonormal, so their conditioning is not squared.
-    factor = torch.linalg.qr(torch.cat([rows.detach(), padding], -1).mT).R
-    identity = torch.eye(rows.shape[-2], dtype=rows.dtype, device=rows.device)
-    change = torch.linalg.solve_triangular(factor.mT, identity.expand_as(factor), upper=False)
-    basis = change @ rows
-    # Not `solve`, whose forward-mode rule is wrong when nested.
-    coordinates = apply(torch.linalg.inv_ex(basis @ basis.mT + padding)[0], apply(change, products))
-    return apply(basis.mT, coordinates), apply(change.mT, coordinates)
-
-
 def _on_corral(x: Tensor, face: Tensor, vertices: Tensor) -> tuple[Tensor, Tensor]:
     corral = rows_of(vertices, face)
     base = corral[..., 0, :]
     edges = corral[..., 1:, :] - corral[..., :1, :]
-    step, weights = _combination(edges, face[..., 1:] >= 0, apply(edges, x - base))
+    step, weights = combination(edges, face[..., 1:] >= 0, apply(edges, x - base))
     return base + step, torch.cat([1 - weights.sum(-1, keepdim=True), weights], -1)
 
 
@@ -96,7 +60,7 @@ def _polytope(x: Tensor, found: Found, vertices: Tensor) -> Tensor:
 def _polyhedron(x: Tensor, found: Found, normals: Tensor, bounds: Tensor) -> Tensor:
     rows = rows_of(normals, found.face)
     excess = apply(rows, x) - rows_of(bounds[..., None], found.face)[..., 0]
-    return x - _combination(rows, found.face >= 0, excess)[0]
+    return x - combination(rows, found.face >= 0, excess)[0]
 
 
 def _zonotope(
@@ -111,7 +75,7 @@ def _zonotope(
     products = apply(columns, x - base)
     if tilt is not None:
         products = products + rows_of(tilt[..., None], found.face)[..., 0]
-    return base + _combination(columns, found.face >= 0, products)[0]
+    return base + combination(columns, found.face >= 0, products)[0]
 
 
 def _ellipsoid(
@@ -131,7 +95,7 @@ def _ellipsoid(
         inverse = 1 / (active_squares + mu)
         terms = (active_pull * inverse).square()
         level = terms.sum(-1, keepdim=True)
-        step = level * (level.sqrt() - 1) / _dot(terms, inverse)
+        step = level * (level.sqrt() - 1) / dot(terms, inverse)
         mu = with_value(found.dual, mu + torch.where(active, step, 0.0))
     y = size * axes * pull / (squares + mu)
     y = y if rotation is None else apply(rotation, y)
@@ -142,8 +106,8 @@ def _ellipsoid(
 
 def _simplex(x: Tensor, found: Found, total: Tensor) -> Tensor:
     signs = found.face.to(x.dtype)
-    count = _dot(signs, signs)
-    threshold = (_dot(signs, x) - total) / count.clamp(min=1)
+    count = dot(signs, signs)
+    threshold = (dot(signs, x) - total) / count.clamp(min=1)
     return torch.where(count == 0, x, signs * (signs * x - threshold))
 
 
@@ -155,7 +119,7 @@ def _direction(v: Tensor, norm: Tensor, needed: Tensor) -> Tensor:
     """v / |v| where it is needed and exists, else zero. Dividing first avoids overflow."""
     exists = needed & (norm > 0)
     unit = torch.where(exists, v / torch.where(exists, norm, 1.0), 1.0)
-    return torch.where(exists, unit * _dot(unit, unit).rsqrt(), 0.0)
+    return torch.where(exists, unit * dot(unit, unit).rsqrt(), 0.0)
 
 
 def _ball(x: Tensor, found: Found, radius: Tensor, center: Tensor | None) -> Tensor:
@@ -168,7 +132,7 @@ def _cone(x: Tensor, found: Found) -> Tensor:
     head, tail, norm = x[..., :1], x[..., 1:], found.dual
     beside = norm > head.abs()
     outward = _direction(tail, norm, beside)
-    height = torch.where(beside, (head + _dot(tail, outward)) / 2, 0.0)
+    height = torch.where(beside, (head + dot(tail, outward)) / 2, 0.0)
     return torch.where(norm <= head, x, torch.cat([height, height * outward], -1))
 
 
@@ -183,4 +147,6 @@ _FORMULAS: dict[kinds.Kind, Callable[..., Tensor]] = {
     kinds.BOX: _box,
     kinds.BALL: _ball,
     kinds.CONE: _cone,
+    kinds.INTERSECTION: intersection,
+    kinds.INTERSECTION_OR_NAN: intersection,
 }

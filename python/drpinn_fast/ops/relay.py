@@ -68,6 +68,9 @@ def flow_in_torch(
     u0: Tensor, strength: Tensor, dt: float, spacing: list[float], steps: int, every: int
 ) -> Tensor:
     """The same scheme by dense sine matrices: any device, any derivative."""
+    if u0.dtype is not torch.float64 and (u0.is_cpu or modes.autocasting()):
+        # Autocast leaves float64 alone, also in a backward pass that it is entered for later.
+        return flow_in_torch(u0.double(), strength.double(), dt, spacing, steps, every).to(u0.dtype)
     rows, row_values = _sine_basis(u0.shape[-2], spacing[0], u0)
     columns, column_values = _sine_basis(u0.shape[-1], spacing[1], u0)
     damping = 1 / (1 + dt * (row_values[:, None] + column_values))
@@ -115,7 +118,7 @@ def _adjoint(
     to_u0, to_strength = _adjoint_fake(upstream, frames, strength)
     if frames.numel():
         grid = (frames.shape[2], frames.shape[3], spacing[0], spacing[1], dt)
-        inputs = strength.contiguous(), frames.contiguous(), upstream.resolve_neg().contiguous()
+        inputs = strength.contiguous(), frames.contiguous(), modes.materialized(upstream)
         backend.cpu.relay_backward(grid, every, backend.threads(), *inputs, to_u0, to_strength)
     return to_u0, to_strength
 

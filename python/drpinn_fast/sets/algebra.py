@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.ops import modes
+from drpinn_fast.ops.faces import apply
 from drpinn_fast.ops.faults import finite, required
-from drpinn_fast.ops.rebuild import apply
 from drpinn_fast.sets.base import ConvexSet, DerivedSet
+from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Bands, Graph
 from drpinn_fast.sets.values import (
@@ -30,7 +31,20 @@ class Wrapper(ConvexSet):
         self._boxlike, self._maps, self._switches = inner._boxlike, inner._maps, inner._switches
 
 
-class Shifted(Wrapper):
+class Similar(Wrapper):
+    """A set of the same shape as `inner`."""
+
+    # Properties, since the sets in older pickles have no such attributes.
+    @property
+    def _constrains(self) -> bool:  # type: ignore[override]
+        return self.inner._constrains
+
+    @property
+    def _rounds(self) -> int:  # type: ignore[override]
+        return self.inner._rounds
+
+
+class Shifted(Similar):
     def __init__(self, shift: Values, inner: ConvexSet) -> None:
         super().__init__(inner)
         self.shift = as_tensor(shift, "shift")
@@ -42,6 +56,13 @@ class Shifted(Wrapper):
     def _project(self, x: Tensor) -> Tensor:
         shift = self._shift(x)
         return shift + self.inner._project(x - shift)
+
+    def _project_in(self, x: Tensor, metric: Tensor) -> Tensor:
+        shift = self._shift(x)
+        return shift + self.inner._project_in(x - shift, metric)
+
+    def _constraints(self, like: Tensor) -> Constraints:
+        return self.inner._constraints(like).shifted(self._shift(like))
 
     def _squared_distance(self, x: Tensor) -> Tensor:
         return self.inner._squared_distance(x - self._shift(x))
@@ -60,9 +81,15 @@ class Shifted(Wrapper):
         return Shifted(apply(matrix, self._shift(row_of(matrix))), self.inner._image(matrix))
 
 
-class Negated(Wrapper):
+class Negated(Similar):
     def _project(self, x: Tensor) -> Tensor:
         return -self.inner._project(-x)
+
+    def _project_in(self, x: Tensor, metric: Tensor) -> Tensor:
+        return -self.inner._project_in(-x, metric)
+
+    def _constraints(self, like: Tensor) -> Constraints:
+        return self.inner._constraints(like).negated()
 
     def _squared_distance(self, x: Tensor) -> Tensor:
         return self.inner._squared_distance(-x)
@@ -80,7 +107,7 @@ class Negated(Wrapper):
         return self.inner._image(-matrix)
 
 
-class Scaled(Wrapper):
+class Scaled(Similar):
     def __init__(self, factor: Values, inner: ConvexSet, divide: bool = False) -> None:
         super().__init__(inner)
         self.factor, self.divide = as_tensor(factor, "factor"), divide
@@ -107,6 +134,13 @@ class Scaled(Wrapper):
     def _project(self, x: Tensor) -> Tensor:
         factor, _, divisor = self._split(x)
         return factor * self.inner._project(x / divisor)
+
+    def _project_in(self, x: Tensor, metric: Tensor) -> Tensor:
+        factor, _, divisor = self._split(x)
+        return factor * self.inner._project_in(x / divisor, metric)
+
+    def _constraints(self, like: Tensor) -> Constraints:
+        return self.inner._constraints(like).scaled(self._factor(like), like)
 
     def _squared_distance(self, x: Tensor) -> Tensor:
         factor, vanishes, divisor = self._split(x)

@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.ops import modes
+from drpinn_fast.ops.faces import apply
 from drpinn_fast.ops.projections import run
 from drpinn_fast.sets import opaque
+from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Graph
-from drpinn_fast.sets.values import Values, as_points
+from drpinn_fast.sets.values import Values, as_metric, as_points
 
 
 class ConvexSet:
@@ -29,23 +31,35 @@ class ConvexSet:
     # The algebra asks these before it builds anything.
     _boxlike = False  # has `_generators`
     _maps = False  # has `_image`
+    _constrains = False  # has `_constraints`
+    _rounds = 0  # balls and ellipsoids among those
     _switches = False  # holds an exact Sign, Heaviside or NormalCone
 
     _operators: ClassVar[Any]  # given by operators.py, since what they build are subclasses
 
     __array_ufunc__ = None  # so that `array + set` comes to `__radd__`
 
-    def project(self, x: Values) -> Any:
-        """The point y of the set that minimises |x - y|, of shape (..., d)."""
-        return self._answer(self._project, x)
+    def project(self, x: Values, metric: Values | None = None) -> Any:
+        """The point y of the set that is nearest x, of shape (..., d).
 
-    def squared_distance(self, x: Values) -> Any:
-        """|x - project(x)|², of shape (...)."""
-        return self._answer(self._squared_distance, x)
+        With a `metric` Q, (..., d, d), nearest means the least (y - x)' Q (y - x). Q counts by its
+        symmetric part, which must be positive definite.
+        """
+        if metric is None:
+            return self._answer(self._project, x)
+        return self._answer(lambda x: self._project_in(x, as_metric(metric, x)), x)
 
-    def distance(self, x: Values) -> Any:
-        """|x - project(x)|, of shape (...). Its gradient is zero on the set."""
-        return self._answer(self._distance, x)
+    def squared_distance(self, x: Values, metric: Values | None = None) -> Any:
+        """|x - project(x)|², or that least value in the `metric`, of shape (...)."""
+        if metric is None:
+            return self._answer(self._squared_distance, x)
+        return self._answer(lambda x: self._squared_distance_in(x, as_metric(metric, x)), x)
+
+    def distance(self, x: Values, metric: Values | None = None) -> Any:
+        """The root of `squared_distance`. Its gradient is zero on the set."""
+        if metric is None:
+            return self._answer(self._distance, x)
+        return self._answer(lambda x: _root(self._squared_distance_in(x, as_metric(metric, x))), x)
 
     def contains(self, x: Values, atol: float | None = None) -> Any:
         """Whether x is within `atol` of the set, of shape (...). False for a NaN point.
@@ -82,7 +96,7 @@ class ConvexSet:
                 f"{name} must have shape (..., {self.dim or 'd'}) for this {type(self).__name__}, "
                 f"got {tuple(x.shape)}"
             )
-        if modes.autocasting():
+        if modes.autocasting() and not x.is_meta:
             with torch.autocast(x.device.type, enabled=False):
                 answer = method(x if x.dtype is torch.float64 else x.float())
         elif x.dtype is torch.float64 or x.dtype is torch.float32:
@@ -120,9 +134,18 @@ class ConvexSet:
         return (x - y).square().sum(-1)
 
     def _distance(self, x: Tensor) -> Tensor:
-        squared = self._squared_distance(x)
-        zero = squared == 0
-        return torch.where(zero, 0.0, torch.where(zero, 1.0, squared).sqrt())
+        return _root(self._squared_distance(x))
+
+    def _project_in(self, x: Tensor, metric: Tensor) -> Tensor:
+        return self._operators.project_in(self, x, metric)
+
+    def _squared_distance_in(self, x: Tensor, metric: Tensor) -> Tensor:
+        # A row without an answer stays out of the metric's gradient.
+        gap = (x - self._project_in(x, metric)).double()
+        answered = gap.isfinite().all(-1, keepdim=True)
+        safe = torch.where(answered, gap, 0.0)
+        terms = torch.where(answered, safe * apply(metric.double(), safe), gap)
+        return terms.sum(-1).to(x.dtype)
 
     def _support_point(self, direction: Tensor) -> Tensor:
         if type(self).support_point is not ConvexSet.support_point:
@@ -140,9 +163,16 @@ class ConvexSet:
         """The set as the image of a box, in the dimension, dtype and device of `like`."""
         raise NotImplementedError
 
+    def _constraints(self, like: Tensor) -> Constraints:
+        """The set as constraints, in the dimension, dtype and device of `like`."""
+        raise NotImplementedError
+
     def _image(self, matrix: Tensor) -> ConvexSet:
         """`matrix @ self` as a set that projects directly."""
         raise NotImplementedError
+
+    def __and__(self, other: ConvexSet) -> ConvexSet:
+        return self._operators.intersect(self, other)
 
     def __add__(self, other: ConvexSet | Values) -> ConvexSet:
         return self._operators.add(self, other)
@@ -200,6 +230,11 @@ class ConvexSet:
 
         fields = (f"{k}={shown(v)}" for k, v in vars(self).items() if k != "dim" and k[0] != "_")
         return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def _root(squared: Tensor) -> Tensor:
+    zero = squared == 0
+    return torch.where(zero, 0.0, torch.where(zero, 1.0, squared).sqrt())
 
 
 class NativeSet(ConvexSet):

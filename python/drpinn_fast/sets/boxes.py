@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.ops import kinds
+from drpinn_fast.ops.faces import apply
 from drpinn_fast.ops.faults import finite, required
-from drpinn_fast.ops.rebuild import apply
 from drpinn_fast.sets.base import ConvexSet, DerivedSet, NativeSet
+from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Graph
 from drpinn_fast.sets.values import Values, as_tensor, common_dimension, fit, width
@@ -30,6 +31,8 @@ class Box(NativeSet, Boxlike):
     [1.0, 2.0]
     """
 
+    _constrains = True
+
     def __init__(self, lower: Values, upper: Values) -> None:
         self.lower, self.upper = as_tensor(lower, "lower"), as_tensor(upper, "upper")
         self.dim = common_dimension(lower=width(self.lower), upper=width(self.upper))
@@ -39,6 +42,10 @@ class Box(NativeSet, Boxlike):
 
     def _native(self, x: Tensor) -> tuple[Any, ...]:
         return kinds.BOX, *self._bounds(x)
+
+    def _constraints(self, like: Tensor) -> Constraints:
+        lower, upper = self._bounds(like)
+        return Constraints(lower=lower, upper=upper)
 
     def _support_point(self, direction: Tensor) -> Tensor:
         lower, upper = self._bounds(direction)
@@ -57,6 +64,8 @@ class Box(NativeSet, Boxlike):
 class Singleton(Boxlike):
     """The set that holds one point."""
 
+    _constrains = True
+
     def __init__(self, point: Values) -> None:
         self.point = as_tensor(point, "point")
         self.dim = width(self.point)
@@ -70,6 +79,10 @@ class Singleton(Boxlike):
 
     def _support_point(self, direction: Tensor) -> Tensor:
         return self._project(direction)
+
+    def _constraints(self, like: Tensor) -> Constraints:
+        point = self._point(like)
+        return Constraints(lower=point, upper=point)
 
     def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
         zero = like.new_zeros(1)

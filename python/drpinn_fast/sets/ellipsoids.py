@@ -1,15 +1,16 @@
 """Balls, ellipsoids, and their linear images."""
 
-import math
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from drpinn_fast.ops import kinds
-from drpinn_fast.ops.faults import finite
-from drpinn_fast.ops.rebuild import apply
+from drpinn_fast.ops import kinds, modes
+from drpinn_fast.ops.faces import apply
+from drpinn_fast.ops.faults import finite, required
 from drpinn_fast.sets.base import ConvexSet, NativeSet
+from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.values import (
     Values,
     as_rows,
@@ -27,7 +28,8 @@ from drpinn_fast.sets.values import (
 class _Round(NativeSet):
     """center + frame @ (the unit ball)."""
 
-    _maps = True
+    _maps = _constrains = True
+    _rounds = 1
     center: Tensor | None = None
 
     def _stretch(self, rows: Tensor) -> Tensor:
@@ -69,6 +71,14 @@ class Ball(_Round):
     def _native(self, x: Tensor) -> tuple[Any, ...]:
         return kinds.BALL, fit(self.radius, x, "radius", 1), self._center(x)
 
+    def _constraints(self, like: Tensor) -> Constraints:
+        radius = fit(self.radius, like, "radius", 1)
+        radius = required(
+            finite(radius, "radius"), radius[..., 0] >= 0, "radius must be non-negative"
+        )
+        axes = radius.expand(*radius.shape[:-1], like.shape[-1])
+        return Constraints(semi_axes=axes, center=self._center(like))
+
     def _stretch(self, rows: Tensor) -> Tensor:
         return rows * cast(self.radius, rows)[..., None]
 
@@ -78,6 +88,10 @@ class Ball(_Round):
 
 
 class _Axes(_Round):
+    def _constraints(self, like: Tensor) -> Constraints:
+        _, axes, rotation, center = self._native(like)
+        return Constraints(semi_axes=finite(axes, "semi_axes"), rotation=rotation, center=center)
+
     def _stretch(self, rows: Tensor) -> Tensor:
         _, semi_axes, rotation, _ = self._native(rows[..., 0, :])
         return (rows if rotation is None else rows @ rotation) * semi_axes[..., None, :]
@@ -103,8 +117,20 @@ class Ellipsoid(_Axes):
         )
 
     def _native(self, x: Tensor) -> tuple[Any, ...]:
-        rotation = None if self.rotation is None else cast(self.rotation, x)
+        rotation = None if self.rotation is None else cast(_restored(self.rotation), x)
         return kinds.ELLIPSOID, cast(self.semi_axes, x), rotation, self._center(x)
+
+
+def _restored(rotation: Tensor) -> Tensor:
+    """The orthogonal matrix that a rotation in half precision stands for, if there is one."""
+    if rotation.dtype not in (torch.float16, torch.bfloat16):
+        return rotation
+    blur, near = 2 * torch.finfo(rotation.dtype).eps, rotation.double()
+    identity = torch.eye(near.shape[-1], dtype=near.dtype, device=near.device)
+    is_near = ((near.mT @ near - identity).abs() <= blur).flatten(-2).all(-1)
+    for _ in range(3):  # Newton–Schulz steps, each of which squares the error
+        near = near @ (3 * identity - near.mT @ near) / 2
+    return torch.where(is_near[..., None, None], near, rotation.double())
 
 
 class Ellipse(_Axes):
@@ -115,10 +141,6 @@ class Ellipse(_Axes):
     def __init__(self, a: Values, b: Values, angle: Values = 0.0) -> None:
         self.a, self.b = as_scalar(a, "a"), as_scalar(b, "b")
         self.angle = as_scalar(angle, "angle")
-        # With plain numbers there is nothing to learn or move, so the call has nothing to do.
-        self._fixed = None
-        if all(isinstance(v, int | float) and math.isfinite(v) for v in (a, b, angle)):
-            self._fixed = self._assemble(self.a)
 
     def _assemble(self, x: Tensor) -> tuple[Tensor, Tensor]:
         angle = finite(fit(self.angle, x, "angle", 1), "angle")
@@ -127,8 +149,20 @@ class Ellipse(_Axes):
         return join([fit(self.a, x, "a", 1), fit(self.b, x, "b", 1)]), rotation
 
     def _native(self, x: Tensor) -> tuple[Any, ...]:
-        semi_axes, rotation = self._assemble(x) if self._fixed is None else self._fixed
-        return kinds.ELLIPSOID, cast(semi_axes, x), cast(rotation, x), None
+        numbers = self.a, self.b, self.angle
+        is_fixed = x.is_cpu and all(
+            v.is_cpu and not v.ndim and not v.requires_grad for v in numbers
+        )
+        if is_fixed and modes.is_plain(numbers):
+            return kinds.ELLIPSOID, *_fixed_ellipse(x.dtype, *[v.item() for v in numbers]), None
+        return kinds.ELLIPSOID, *self._assemble(x), None
+
+
+@functools.lru_cache(maxsize=256)
+def _fixed_ellipse(dtype: torch.dtype, a: float, b: float, angle: float) -> tuple[Tensor, Tensor]:
+    """Assembling it would triple a small call. It is found by value, so an edit is never missed."""
+    with torch.inference_mode(False), torch.device("cpu"):
+        return Ellipse(a, b, angle)._assemble(torch.zeros(2, dtype=dtype))
 
 
 class BallImage(ConvexSet):

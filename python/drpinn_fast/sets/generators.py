@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.ops import kinds
+from drpinn_fast.ops.faces import apply
 from drpinn_fast.ops.projections import run
-from drpinn_fast.ops.rebuild import apply
 from drpinn_fast.sets.values import join, unit
 
 

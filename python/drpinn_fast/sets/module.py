@@ -6,10 +6,17 @@ from typing import Any
 from torch import Tensor, nn
 
 from drpinn_fast.sets.base import ConvexSet
+from drpinn_fast.sets.provenance import Watch, negated_parameter
+from drpinn_fast.sets.values import Values, as_tensor
+
+# An Ellipse of the first release kept these copies of its numbers, which went stale.
+_RETIRED = ("_fixed_0", "_fixed_1")
 
 
 class _Slot:
     """Stands in a set for a tensor or module that the layer owns under this name."""
+
+    is_negated = False
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -19,8 +26,10 @@ def _mapped(value: Any, name: str, convert: Callable[[Any, str], Any]) -> Any:
     """A copy of a tree of sets, with its leaves converted."""
     if isinstance(value, ConvexSet) and not isinstance(value, nn.Module):
         copy = object.__new__(type(value))
-        for key, item in value.__dict__.items():
-            setattr(copy, key, _mapped(item, f"{name}_{key}" if name else key, convert))
+        slots = [(key, getattr(value, key)) for key in getattr(type(value), "__slots__", ())]
+        for key, item in [*value.__dict__.items(), *slots]:
+            # Past a frozen dataclass's guard.
+            object.__setattr__(copy, key, _mapped(item, f"{name}_{key}" if name else key, convert))
         return copy
     if type(value) in (tuple, list):
         return type(value)([_mapped(v, f"{name}_{i}", convert) for i, v in enumerate(value)])
@@ -30,17 +39,31 @@ def _mapped(value: Any, name: str, convert: Callable[[Any, str], Any]) -> Any:
 
 
 class Projection(nn.Module):
-    """Projects its input onto `C`.
+    """Projects its input onto `C`, in the `metric` if there is one.
 
     The set's `nn.Parameter`s become the layer's parameters and its other tensors become buffers,
     under the names of the set's attributes. `set` is the set with their current values.
+
+    A tensor that was computed from parameters cannot follow them, except `-p` beside `p`. Once they
+    change, the layer raises. Build such a set in your model's `forward` instead.
+
+    >>> import torch, drpinn_fast as dr
+    >>> Projection(dr.Box(0, 1))(torch.tensor([2.0, 0.5])).tolist()
+    [1.0, 0.5]
     """
 
-    def __init__(self, C: ConvexSet) -> None:
+    _metric: _Slot | None = None
+    _watches: tuple[Watch, ...] = ()
+    _followed: tuple[str, ...] = ()
+
+    def __init__(self, C: ConvexSet, metric: Values | None = None) -> None:
         super().__init__()
         if not isinstance(C, ConvexSet):
             raise TypeError(f"C must be a ConvexSet, got {type(C).__name__}")
         self._template = _mapped(C, "", self._adopt)
+        if metric is not None:
+            self._metric = self._adopt(as_tensor(metric, "metric"), "metric")
+        _mapped([self._template, self._metric], "", self._trace)
 
     def _adopt(self, value: Any, name: str) -> Any:
         if not isinstance(value, Tensor | nn.Module):
@@ -53,15 +76,56 @@ class Projection(nn.Module):
             self.register_buffer(name, value)
         return _Slot(name)
 
+    def _trace(self, slot: Any, _: str) -> Any:
+        """Follows or watches a buffer that was computed from parameters."""
+        value = self._buffers.get(slot.name) if isinstance(slot, _Slot) else None
+        if value is None or not Watch.is_needed(value):
+            return slot
+        names = {id(parameter): name for name, parameter in self._parameters.items()}
+        if source := names.get(id(negated_parameter(value))):
+            delattr(self, slot.name)
+            self._followed += (slot.name,)
+            slot.name, slot.is_negated = source, True
+        else:
+            self._watches += (Watch(slot.name, value),)
+        return slot
+
     def _fill(self, value: Any, name: str) -> Any:
-        return getattr(self, value.name) if isinstance(value, _Slot) else value
+        if not isinstance(value, _Slot):
+            return value
+        return -getattr(self, value.name) if value.is_negated else getattr(self, value.name)
 
     @property
     def set(self) -> ConvexSet:
         return _mapped(self._template, "", self._fill)
 
     def forward(self, x: Tensor) -> Tensor:
-        return _mapped(self._template, "", self._fill).project(x)
+        for watch in self._watches:
+            x = watch.checked(x, getattr(self, watch.name))
+        C = _mapped(self._template, "", self._fill)
+        return (
+            C.project(x)
+            if self._metric is None
+            else C.project(x, metric=self._fill(self._metric, ""))
+        )
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        for key in [key for key in state if key.startswith(prefix)]:
+            name = key.removeprefix(prefix)
+            is_retired = name.endswith(_RETIRED) and not self._keeps(name)
+            if name in self._followed or is_retired:
+                del state[key]
+        super()._load_from_state_dict(state, prefix, *rest)
+        for watch in self._watches:
+            watch.expect_load()
+
+    def _keeps(self, name: str) -> bool:
+        return hasattr(self, name) and name not in self._non_persistent_buffers_set
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        retired = [name for name in self._buffers if name.endswith(_RETIRED)]
+        self._non_persistent_buffers_set.update(retired)
 
     def extra_repr(self) -> str:
         return type(self.set).__name__

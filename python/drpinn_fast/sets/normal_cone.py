@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
+from drpinn_fast.ops.faces import apply
 from drpinn_fast.ops.faults import finite, required
-from drpinn_fast.ops.rebuild import apply
 from drpinn_fast.sets.algebra import Negated, Scaled, Shifted, row_of
 from drpinn_fast.sets.base import ConvexSet, DerivedSet
 from drpinn_fast.sets.boxes import Box, Singleton, Zonotope, zonotope
 from drpinn_fast.sets.ellipsoids import Ball, Ellipse, Ellipsoid
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Graph
-from drpinn_fast.sets.inequalities import Polyhedron
+from drpinn_fast.sets.intersections import Constrained, Polyhedron
 from drpinn_fast.sets.polytopes import Hull
 from drpinn_fast.sets.product import Product
 from drpinn_fast.sets.values import Values, as_rows, common_dimension, fit, join, unit
@@ -21,7 +21,8 @@ class NormalCone(DerivedSet):
     """The vectors w with w·(y - x) <= 0 for every y in `C`. It is empty unless x is in `C`.
 
     The solver needs only the projection onto `C`, so any set serves there. Projecting onto the cone
-    itself works for boxes, polyhedra, polytopes, solid ellipsoids, and their shifts and products.
+    itself works for boxes, intersections, polytopes, solid ellipsoids, and their shifts and
+    products.
     """
 
     _maps = _switches = True
@@ -73,19 +74,32 @@ def _rays(normals: Tensor, present: Tensor) -> Generators:
 
 
 def _has_facets(C: ConvexSet) -> bool:
-    return _has_facets(C.inner) if isinstance(C, Shifted) else isinstance(C, Box | Polyhedron)
+    return (
+        _has_facets(C.inner)
+        if isinstance(C, Shifted)
+        else isinstance(C, Box | Constrained) and not C._rounds
+    )
 
 
 def _facets(C: ConvexSet, x: Tensor) -> tuple[Tensor, Tensor]:
     """The unit outward normals, as rows, and how far x lies beyond each."""
     if isinstance(C, Shifted):
         return _facets(C.inner, x - C._shift(x))
-    if isinstance(C, Box):
-        lower, upper = C._bounds(x)
+    A, b, E, e, lower, upper, axes, rotation, center = C._constraints(x)
+    parts = [] if A is None else [_half_spaces(A, b, x)]
+    if E is not None:
+        parts += [_half_spaces(E, e, x), _half_spaces(-E, -e, x)]
+    if lower is not None:
         identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-        return torch.cat([identity, -identity]), join([x - upper, lower - x])
-    assert isinstance(C, Polyhedron)
-    _, rows, bounds = C._native(x)
+        parts += [(identity, x - upper), (-identity, lower - x)]
+    if axes is not None:  # by its tangent plane
+        normal, excess = _outward(Ellipsoid(axes, rotation, center), x)
+        parts.append((unit(normal)[..., None, :], excess))
+    normals, excesses = zip(*parts, strict=True)
+    return join(normals, -2), join(excesses)
+
+
+def _half_spaces(rows: Tensor, bounds: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     normals = unit(rows)
     lengths = (rows * normals).sum(-1)
     real = (lengths > 0) & bounds.isfinite()
@@ -93,8 +107,17 @@ def _facets(C: ConvexSet, x: Tensor) -> tuple[Tensor, Tensor]:
     return normals, torch.where(real, apply(normals, x) - offsets, -torch.inf)
 
 
+def _outward(C: Ball | Ellipsoid | Ellipse, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradient of its level at x, and to first order how far x lies outside."""
+    inverse = torch.linalg.inv(C._frame(x))
+    on_sphere = apply(inverse, x - C._checked_center(x))
+    normal = apply(inverse.mT, on_sphere)
+    excess = (on_sphere.square().sum(-1, keepdim=True) - 1) / 2
+    return normal, excess.detach() / normal.detach().norm(dim=-1, keepdim=True)
+
+
 def _cone_at(C: ConvexSet, x: Tensor, slack: Tensor) -> ConvexSet:
-    if _has_facets(C):
+    if _has_facets(C) or isinstance(C, Constrained):
         normals, excess = _facets(C, x)
         return zonotope(_rays(normals, excess >= -slack))
     if isinstance(C, Shifted):
@@ -115,12 +138,8 @@ def _cone_at(C: ConvexSet, x: Tensor, slack: Tensor) -> ConvexSet:
         apart = edges.norm(dim=-1, keepdim=True) > slack[..., None]
         return Polyhedron(torch.where(apart, edges, 0.0), 0.0)
     if isinstance(C, Ball | Ellipsoid | Ellipse):
-        inverse = torch.linalg.inv(C._frame(x))
-        on_sphere = apply(inverse, x - C._checked_center(x))
-        normal = apply(inverse.mT, on_sphere)
-        depth = (1 - on_sphere.square().sum(-1, keepdim=True)) / 2
-        touches = depth <= slack * normal.norm(dim=-1, keepdim=True)
-        ray = _rays(normal[..., None, :], touches)
+        normal, excess = _outward(C, x)
+        ray = _rays(normal[..., None, :], excess >= -slack)
         return Zonotope(ray.matrix, ray.lower, ray.upper)
     raise TypeError(
         f"there is no exact projection onto the normal cone of a {type(C).__name__}; "

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.ops import kinds
+from drpinn_fast.ops.faces import apply, rows_of
 from drpinn_fast.ops.faults import finite, required
-from drpinn_fast.ops.rebuild import apply, rows_of
 from drpinn_fast.sets.base import ConvexSet, NativeSet
+from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.values import Values, as_rows, as_scalar, cast, fit, fit_matrix
 
 
@@ -73,11 +74,13 @@ def _axis_points(size: Tensor, name: str, like: Tensor) -> Tensor:
 
 
 class Simplex(Hull):
-    """The points with x >= 0 and sum(x) = total, in any dimension.
+    """The points with x >= 0 and sum(x) = total, in any dimension. -inf masks a coordinate.
 
     >>> Simplex().project([2.0, 2.0, 0.0]).tolist()
     [0.5, 0.5, 0.0]
     """
+
+    _constrains = True
 
     def __init__(self, total: Values = 1.0) -> None:
         self.total = as_scalar(total, "total")
@@ -87,6 +90,10 @@ class Simplex(Hull):
 
     def _vertices(self, like: Tensor) -> Tensor:
         return _axis_points(self.total, "total", like)
+
+    def _constraints(self, like: Tensor) -> Constraints:
+        ones, total = like.new_ones(like.shape[-1]), fit(self.total, like, "total", 1)
+        return Constraints(E=ones[None], e=total, lower=0 * ones, upper=torch.inf * ones)
 
 
 class L1Ball(Hull):

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from drpinn_fast.sets.base import ConvexSet
 from drpinn_fast.sets.boxes import Boxlike, Singleton
+from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Graph, nudged_mean
 from drpinn_fast.sets.values import Values, common_dimension, join
@@ -32,6 +33,18 @@ class Product(Boxlike):
         self.dim = None if None in self.dims else sum(dim or 0 for dim in self.dims)
         self._boxlike = self._maps = all(part._boxlike for part in self.sets)
         self._switches = any(part._switches for part in self.sets)
+
+    @property
+    def _constrains(self) -> bool:  # type: ignore[override]
+        return all(part._constrains and not part._rounds for part in self.sets)
+
+    def _constraints(self, like: Tensor) -> Constraints:
+        parts, first = [], 0
+        for part, block in self._blocks(like):
+            last = first + block.shape[-1]
+            parts.append(part._constraints(block).padded(first, like.shape[-1] - last))
+            first = last
+        return Constraints.of_all(parts)
 
     def _blocks(self, x: Tensor) -> list[tuple[ConvexSet, Tensor]]:
         free = sum(dim is None for dim in self.dims)

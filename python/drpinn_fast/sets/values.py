@@ -26,6 +26,8 @@ def as_tensor(value: Values, name: str) -> Tensor:
             raise TypeError(f"{name} must hold real numbers, got {value.dtype}")
         return value
     if isinstance(value, int | float):
+        if torch.compiler.is_compiling():  # `full` would compile again for each value
+            return torch.ones((), dtype=torch.float64) * value
         return torch.full((), value, dtype=torch.float64)
     if _holds_live_tensor(value):
         raise TypeError(
@@ -50,6 +52,8 @@ def as_points(x: Values, name: str) -> Tensor:
             raise TypeError(f"{name} must have a floating-point dtype, got {x.dtype}")
         return x
     if isinstance(x, np.ndarray) and x.dtype in (np.float16, np.float32, np.float64):
+        # An axis of length one may run backwards and still count as contiguous.
+        x = x.copy() if min(x.strides, default=0) < 0 else x
         return torch.from_numpy(np.require(x, requirements=["C", "W", "A"]))
     return as_tensor(x, name)
 
@@ -73,6 +77,16 @@ def as_rows(value: Values, name: str, axes: str) -> Tensor:
             f"{name} must have shape (..., {axes}) and not be empty, got {tuple(tensor.shape)}"
         )
     return tensor
+
+
+def as_metric(value: Values, x: Tensor) -> Tensor:
+    metric, dim = as_tensor(value, "metric"), x.shape[-1]
+    if metric.shape[-2:] != (dim, dim):
+        raise ValueError(
+            f"metric must have shape (..., {dim}, {dim}), got {tuple(metric.shape)}; "
+            "torch.diag_embed makes one from weights"
+        )
+    return fit_matrix(metric, x, "metric")
 
 
 def width(vector: Tensor | None) -> int | None:

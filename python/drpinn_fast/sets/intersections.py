@@ -1,0 +1,174 @@
+"""Sets that are given by equalities and inequalities, and their intersections."""
+
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.ops import kinds
+from drpinn_fast.ops.projections import run
+from drpinn_fast.ops.support import support_point
+from drpinn_fast.sets.base import ConvexSet, NativeSet
+from drpinn_fast.sets.constraints import Constraints
+from drpinn_fast.sets.graph import Graph
+from drpinn_fast.sets.relaxation import project_nearest
+from drpinn_fast.sets.values import (
+    Values,
+    as_rows,
+    as_tensor,
+    cast,
+    common_dimension,
+    fit,
+    unit,
+    width,
+)
+
+OnEmpty = Literal["raise", "nan", "nearest"]
+
+
+class Constrained(NativeSet):
+    """A set that the intersection kernel serves, in any metric."""
+
+    on_empty: OnEmpty = "raise"
+    _constrains = True
+
+    def _choose(self, on_empty: OnEmpty) -> None:
+        if on_empty not in ("raise", "nan", "nearest"):
+            raise ValueError(f"on_empty must be 'raise', 'nan' or 'nearest', got {on_empty!r}")
+        self.on_empty = on_empty
+
+    def _native(self, x: Tensor, metric: Tensor | None = None) -> tuple[Any, ...]:
+        kind = kinds.INTERSECTION_OR_NAN if self.on_empty == "nan" else kinds.INTERSECTION
+        return kind, *self._constraints(x).arguments(metric, self._rounding(x))
+
+    def _rounding(self, x: Tensor) -> Tensor | None:
+        """Of the set's coarsest numbers, if they are coarser than x's."""
+        coarsest = _coarsest(self)
+        return x.new_full((1,), coarsest) if coarsest > torch.finfo(x.dtype).eps else None
+
+    def _project_in(self, x: Tensor, metric: Tensor | None) -> Tensor:
+        if self.on_empty == "nearest":
+            return project_nearest(x, self._constraints(x), metric, self._rounding(x))
+        kind, *parameters = self._native(x, metric)
+        return run(kind, x, *parameters)
+
+    def _project(self, x: Tensor) -> Tensor:
+        return self._project_in(x, None)
+
+    def _squared_distance(self, x: Tensor) -> Tensor:
+        if self.on_empty == "nearest":
+            return (x - self._project(x)).square().sum(-1)
+        return super()._squared_distance(x)
+
+    def _graph_residual(self, z: Tensor, graph: Graph) -> Tensor:
+        return z - self._project(z)
+
+    def _support_point(self, direction: Tensor) -> Tensor:
+        heading = unit(direction.double())
+        kind, *parameters = self._native(heading)
+        point = support_point(kind, heading, parameters, is_round=self._rounds > 0)
+        return point.to(direction.dtype)
+
+
+def _coarsest(part: Any) -> float:
+    if isinstance(part, Tensor):
+        return torch.finfo(part.dtype).eps if part.is_floating_point() else 0.0
+    inner = vars(part).values() if isinstance(part, ConvexSet) else part
+    return max([0.0, *[_coarsest(v) for v in inner if isinstance(v, Tensor | ConvexSet | tuple)]])
+
+
+def _rows(matrix: Values, side: Values, names: str) -> tuple[Tensor, Tensor]:
+    rows, values = as_rows(matrix, names[0], "m, d"), as_tensor(side, names[1])
+    if width(values) not in (None, rows.shape[-2]):
+        raise ValueError(
+            f"{names[1]} must have shape (..., {rows.shape[-2]}), one entry for each row of "
+            f"{names[0]}, got {tuple(values.shape)}"
+        )
+    return rows, values
+
+
+class Polyhedron(Constrained):
+    """The points with A x <= b, for A of shape (..., m, d) and b of shape (..., m).
+
+    Rows may be redundant, dependent, zero or badly scaled, and b may be +inf. `on_empty` is as for
+    an `Intersection`.
+
+    >>> Polyhedron([[1.0, 0.0]], [-1.0]).project([2.0, 3.0]).tolist()
+    [-1.0, 3.0]
+    """
+
+    def __init__(self, A: Values, b: Values, on_empty: OnEmpty = "raise") -> None:
+        self.A, self.b = _rows(A, b, "Ab")
+        self.dim = self.A.shape[-1]
+        self._choose(on_empty)
+
+    def _constraints(self, like: Tensor) -> Constraints:
+        return Constraints(cast(self.A, like), fit(self.b, like, "b", self.A.shape[-2]))
+
+    def _native(self, x: Tensor, metric: Tensor | None = None) -> tuple[Any, ...]:
+        if metric is not None or self.A.dtype is not x.dtype or self.b.dtype is not x.dtype:
+            return super()._native(x, metric)
+        # The same kernel, with fewer arguments to pass.
+        kind = kinds.POLYHEDRON_OR_NAN if self.on_empty == "nan" else kinds.POLYHEDRON
+        return kind, self.A, fit(self.b, x, "b", self.A.shape[-2])
+
+
+class Affine(Constrained):
+    """The points with E x = e, for E of shape (..., m, d) and e of shape (..., m).
+
+    Rows may be repeated or dependent. If they are inconsistent the set is empty, and `on_empty` is
+    as for an `Intersection`.
+
+    >>> Affine([[1.0, 0.0], [2.0, 0.0]], [1.0, 2.0]).project([5.0, 3.0]).tolist()
+    [1.0, 3.0]
+    """
+
+    def __init__(self, E: Values, e: Values, on_empty: OnEmpty = "raise") -> None:
+        self.E, self.e = _rows(E, e, "Ee")
+        self.dim = self.E.shape[-1]
+        self._choose(on_empty)
+
+    def _constraints(self, like: Tensor) -> Constraints:
+        return Constraints(E=cast(self.E, like), e=fit(self.e, like, "e", self.E.shape[-2]))
+
+
+class Intersection(Constrained):
+    """The points that lie in all the `sets`. `C & D` makes one too.
+
+    Args:
+        sets: affine sets, polyhedra, boxes, simplices and singletons, with their shifts, multiples
+            and products; and at most one ball or ellipsoid.
+        on_empty: "raise" makes an empty set an error, and "nan" a NaN row. "nearest" relaxes the
+            `Polyhedron` rows by the least sum of squared distances that leaves a point, and keeps
+            the other parts hard. "raise" gives way to a choice that one of the `sets` has made.
+
+    >>> from drpinn_fast import Box, Simplex
+    >>> (Simplex() & Box(0, 0.5)).project([2.0, 0.3, 0.1]).round(decimals=12).tolist()
+    [0.5, 0.35, 0.15]
+    """
+
+    def __init__(self, *sets: ConvexSet, on_empty: OnEmpty = "raise") -> None:
+        if not sets:
+            raise ValueError("Intersection needs at least one set")
+        for C in sets:
+            if not isinstance(C, ConvexSet):
+                raise TypeError(f"Intersection takes sets, got {type(C).__name__}")
+        self._rounds = sum([C._rounds for C in sets])
+        if self._rounds > 1 or not all(C._constrains for C in sets):
+            raise TypeError(
+                f"the intersection of {' and '.join([type(C).__name__ for C in sets])} has no "
+                "exact projection. What works: any mix of Affine, Polyhedron, Box, Simplex and "
+                "Singleton, with their shifts, multiples and products, and at most one Ball or "
+                "Ellipsoid"
+            )
+        self.sets = tuple(
+            [part for C in sets for part in (C.sets if type(C) is Intersection else [C])]
+        )
+        self.dim = common_dimension(**{f"set {i + 1}": C.dim for i, C in enumerate(sets)})
+        chosen = [C.on_empty for C in sets if isinstance(C, Constrained) and C.on_empty != "raise"]
+        if on_empty == "raise" and "nan" in chosen and "nearest" in chosen:
+            raise ValueError("the sets disagree on on_empty; give it to dr.Intersection")
+        self._choose(chosen[0] if on_empty == "raise" and chosen else on_empty)
+
+    def _constraints(self, like: Tensor) -> Constraints:
+        return Constraints.of_all([C._constraints(like) for C in self.sets])

@@ -1,0 +1,33 @@
+"""Projection in the metric (y - x)' Q (y - x), for a set that does not take it by itself."""
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.ops.faces import apply
+from drpinn_fast.ops.faults import finite, required
+from drpinn_fast.sets.base import ConvexSet
+from drpinn_fast.sets.intersections import Intersection
+
+
+def project_in(C: ConvexSet, x: Tensor, metric: Tensor) -> Tensor:
+    if C._constrains and not C._rounds:
+        return Intersection(C)._project_in(x, metric)
+    if not C._maps:
+        raise TypeError(
+            f"there is no exact projection onto this {type(C).__name__} in a metric. What works: "
+            "intersections and their parts, polytopes, l1 balls, ellipsoids and switching terms, "
+            "and their shifts, multiples and linear images"
+        )
+    # With Q = L L' it is the Euclidean projection onto L' C.
+    root, point = _root_of(metric).mT, x.double()
+    image = C._image(root)._project(apply(root, point))
+    return apply(torch.linalg.inv_ex(root)[0], image).to(x.dtype)
+
+
+def _root_of(metric: Tensor) -> Tensor:
+    floor = 2 * torch.finfo(metric.dtype).eps + metric.shape[-1] * torch.finfo(torch.float64).eps
+    metric = finite(metric.flatten(-2), "metric").reshape(metric.shape).double()
+    root, failed = torch.linalg.cholesky_ex((metric + metric.mT) / 2)
+    pivots, entries = (m.diagonal(dim1=-2, dim2=-1) for m in (root, metric))
+    is_definite = (failed == 0) & (pivots.square() > floor * entries).all(-1)
+    return required(root, is_definite, "metric must be positive definite")
