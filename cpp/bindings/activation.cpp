@@ -8,7 +8,7 @@ namespace {
 
 template <class T>
 Channels<T> view_channels(int count, int threads, py::handle inner, py::handle outer) {
-  if (count < 2 || count > 5 || threads < 1) throw py::value_error("expected 2 to 5 channels");
+  if (count < 2 || threads < 1) throw py::value_error("expected at least 2 channels");
   const TensorView before(inner);
   const Index size = before.size / count;
   return {count, size, before.as<T>(size * count, "inner"),

@@ -5,16 +5,13 @@
 namespace drpinn {
 namespace {
 
-// Calls `task(space, begin, end)` on chunks, with the number of space channels as a constant.
+constexpr Index kRun = 256;  // entries whose sums over the channels stay in the cache
+
+// Calls `task(begin, count)` on runs of at most that many entries.
 template <class T, class Task>
 void for_each_run(const Channels<T>& channels, Task task) {
   share(Chunks::of(channels.size, channels.count, 16, 64), channels.threads, [&](Chunk chunk) {
-    switch (channels.count - 2) {
-      case 0: return task(std::integral_constant<int, 0>{}, chunk.begin, chunk.end);
-      case 1: return task(std::integral_constant<int, 1>{}, chunk.begin, chunk.end);
-      case 2: return task(std::integral_constant<int, 2>{}, chunk.begin, chunk.end);
-      default: return task(std::integral_constant<int, 3>{}, chunk.begin, chunk.end);
-    }
+    for (Index i = chunk.begin; i < chunk.end; i += kRun) task(i, std::min(kRun, chunk.end - i));
   });
 }
 
@@ -22,51 +19,47 @@ void for_each_run(const Channels<T>& channels, Task task) {
 
 template <class T>
 void tanh_forward(const Channels<T>& channels) {
-  for_each_run(channels, [&](auto space, Index begin, Index end) {
-    constexpr int kSpace = decltype(space)::value;
-    const Index size = channels.size;
-    const Index last = (kSpace + 1) * size;
-    const T* a = channels.inner;
-    T* out = channels.outer;
+  for_each_run(channels, [&](Index begin, Index count) {
+    const T* h = channels.outer + begin;
+    const T* a = channels.inner + begin + channels.size;
+    T* out = channels.outer + begin + channels.size;
+    T squares[kRun] = {};
+    for (int k = 2; k < channels.count; ++k, a += channels.size, out += channels.size) {
 #pragma omp simd
-    for (Index i = begin; i < end; ++i) {
-      const T h = out[i];
-      const T slope = 1 - h * h;
-      T squares = 0;
-      for (int k = 1; k <= kSpace; ++k) {
-        squares += a[k * size + i] * a[k * size + i];
-        out[k * size + i] = slope * a[k * size + i];
+      for (Index i = 0; i < count; ++i) {
+        squares[i] += a[i] * a[i];
+        out[i] = (1 - h[i] * h[i]) * a[i];
       }
-      out[last + i] = slope * (a[last + i] + 2 * h * squares);
     }
+#pragma omp simd
+    for (Index i = 0; i < count; ++i) out[i] = (1 - h[i] * h[i]) * (a[i] + 2 * h[i] * squares[i]);
   });
 }
 
 template <class T>
 void tanh_backward(const Channels<T>& channels, T* gradient) {
-  for_each_run(channels, [&](auto space, Index begin, Index end) {
-    constexpr int kSpace = decltype(space)::value;
-    const Index size = channels.size;
-    const Index last = (kSpace + 1) * size;
-    const T* a = channels.inner;
-    const T* tanh = channels.outer;
-    T* g = gradient;
+  for_each_run(channels, [&](Index begin, Index count) {
+    const T* h = channels.outer + begin;
+    const T* a = channels.inner + begin + channels.size;
+    T* to_value = gradient + begin;
+    T* g = to_value + channels.size;
+    const T* heat = to_value + (channels.count - 1) * channels.size;
+    T squares[kRun] = {};
+    T to_slope[kRun] = {};
+    for (int k = 2; k < channels.count; ++k, a += channels.size, g += channels.size) {
 #pragma omp simd
-    for (Index i = begin; i < end; ++i) {
-      const T h = tanh[i];
-      const T slope = 1 - h * h;
-      const T heat = g[last + i];
-      T squares = 0;
-      T to_slope = heat * a[last + i];
-#pragma GCC unroll 3
-      for (int k = 1; k <= kSpace; ++k) {
-        squares += a[k * size + i] * a[k * size + i];
-        to_slope += g[k * size + i] * a[k * size + i];
-        g[k * size + i] = slope * (g[k * size + i] + 4 * h * heat * a[k * size + i]);
+      for (Index i = 0; i < count; ++i) {
+        squares[i] += a[i] * a[i];
+        to_slope[i] += g[i] * a[i];
+        g[i] = (1 - h[i] * h[i]) * (g[i] + 4 * h[i] * heat[i] * a[i]);
       }
-      to_slope += 2 * heat * h * squares;
-      g[last + i] = slope * heat;
-      g[i] = slope * (g[i] - 2 * h * to_slope + 2 * slope * squares * heat);
+    }
+#pragma omp simd
+    for (Index i = 0; i < count; ++i) {
+      const T slope = 1 - h[i] * h[i];
+      const T pull = to_slope[i] + g[i] * (a[i] + 2 * h[i] * squares[i]);
+      to_value[i] = slope * (to_value[i] - 2 * h[i] * pull + 2 * slope * squares[i] * g[i]);
+      g[i] *= slope;
     }
   });
 }

@@ -187,7 +187,7 @@ void fuzz_relay(unsigned seed) {
 
 void fuzz_activation(unsigned seed) {
   Dice dice(seed);
-  const int count = dice.between(2, 5);
+  const int count = dice.between(2, 12);
   const Index size = dice.between(1, 300);
   const Numbers inner = dice.numbers(count * size, false);
   Numbers outer = dice.numbers(count * size, false);

@@ -11,8 +11,10 @@ from drpinn_fast.models.ansatz import Endpoints as Endpoints
 from drpinn_fast.models.ansatz import HeatLift as HeatLift
 from drpinn_fast.models.ansatz import InitialValue as InitialValue
 from drpinn_fast.models.ansatz import Penalty as Penalty
+from drpinn_fast.models.ansatz import RoughStart as RoughStart
 from drpinn_fast.models.ansatz import TrialForm as TrialForm
 from drpinn_fast.models.networks import MLP as MLP
+from drpinn_fast.models.splines import Splines as Splines
 from drpinn_fast.optimizers.levenberg import LevenbergMarquardt as LevenbergMarquardt
 from drpinn_fast.optimizers.schedules import LinearDecay as LinearDecay
 from drpinn_fast.optimizers.schedules import Staircase as Staircase
@@ -22,6 +24,11 @@ from drpinn_fast.paper.relay_validation import validate_relay as validate_relay
 from drpinn_fast.paper.scalability import scalability as scalability
 from drpinn_fast.problems import DifferentialInclusion as DifferentialInclusion
 from drpinn_fast.problems import ParabolicInclusion as ParabolicInclusion
+from drpinn_fast.problems.fluxes import Flux as Flux
+from drpinn_fast.problems.operators import Diffusion as Diffusion
+from drpinn_fast.problems.operators import Ito as Ito
+from drpinn_fast.problems.regions import Region as Region
+from drpinn_fast.problems.whole_space import WholeSpace as WholeSpace
 from drpinn_fast.reference.reachable import ReachableTube as ReachableTube
 from drpinn_fast.reference.reachable import one_sided_hausdorff as one_sided_hausdorff
 from drpinn_fast.reference.splitting import relay_flow as relay_flow

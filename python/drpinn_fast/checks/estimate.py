@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from drpinn_fast.checks.simulation import simulate_error
 from drpinn_fast.models.trial import Pieces
 from drpinn_fast.problems import Problem
 from drpinn_fast.reference.refining import references
@@ -18,6 +19,7 @@ from drpinn_fast.reference.selection import SteppingError
 # under the limit. An estimate is then within a factor of 1.5 wherever it matters.
 _SHARE_OF_ERROR, _SHARE_OF_LIMIT = 1 / 3, 0.1
 _COARSEST = 1e-3  # however lax the limit
+_GRID_ALLOWANCE = 2.5  # a grid is costly to refine, and the finer of two errs by a third of their gap
 
 
 class Estimate(NamedTuple):
@@ -25,17 +27,29 @@ class Estimate(NamedTuple):
     time: float  # where it is largest
     gap: float  # the largest Euclidean distance
     sizes: list[float]  # of the coordinates, against which the error is measured
+    interval: tuple[float, float] | None = None  # if it is simulated
 
 
 @torch.no_grad()
 def estimate_error(problem: Problem, pieces: Pieces, limit: float) -> Estimate:
     """Raises a SteppingError or an EvaluationError if there is no sound estimate."""
+    return _ESTIMATORS.get(problem.classical_solver, _compared)(problem, pieces, limit)
 
+
+def _simulated(problem: Problem, pieces: Pieces, limit: float) -> Estimate:
+    low, likely, high, time, sizes = simulate_error(problem, pieces)
+    # No less than half of the most, so that a converged solution is within twice the limit.
+    return Estimate(
+        max(likely, high / 2), time, high * sizes.norm().item(), sizes.tolist(), (low, high)
+    )
+
+
+def _compared(problem: Problem, pieces: Pieces, limit: float) -> Estimate:
     def guide(points: Tensor) -> tuple[Tensor, Tensor]:
         state, rate = pieces.state_and_rate(points.to(pieces.dtype))
         return state.double(), rate.double()
 
-    enough = min(_SHARE_OF_LIMIT * limit, _COARSEST)
+    enough = min(_SHARE_OF_LIMIT * limit, _COARSEST) * (1 if problem.inputs == 1 else _GRID_ALLOWANCE)
     for reference in references(problem, pieces.dtype, min(limit, _COARSEST), guide, pieces.joins):
         distance = reference.distance_to(lambda points: pieces(points.to(pieces.dtype)).double())
         if reference.uncertainty <= max(_SHARE_OF_ERROR * distance.relative, enough):
@@ -49,3 +63,6 @@ def estimate_error(problem: Problem, pieces: Pieces, limit: float) -> Estimate:
                 f"the finest classical solutions still differ by {reference.uncertainty:.1e}"
             )
     return Estimate(error, distance.time, distance.absolute, reference.sizes.tolist())
+
+
+_ESTIMATORS = {"simulation": _simulated}

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 
 from drpinn_fast.checks.estimate import Estimate, estimate_error
-from drpinn_fast.checks.residual import Residuals, condition_error, measure_residual
+from drpinn_fast.checks.residual import Residuals, condition_errors, measure_residual
 from drpinn_fast.checks.status import Status
 from drpinn_fast.models.trial import Measure, Pieces
 from drpinn_fast.problems import Problem
@@ -21,7 +21,8 @@ class Report:
 
     `error` estimates the state's error, or is None if that cannot be done. For an ODE it is the
     largest over time and coordinates, each against that coordinate's size. For a PDE it is the
-    largest root mean square in space, against the largest such size of the state.
+    largest root mean square in space, against the largest such size of the state. Beyond three
+    dimensions it is simulated, and `interval` holds it with a confidence of about 99%.
     """
 
     converged: bool
@@ -32,15 +33,18 @@ class Report:
     mean_squared_distance: float
     condition_error: float  # the largest miss of an initial, final or boundary value
     gap: float | None  # the farthest from an admissible trajectory; initial-value ODEs only
-    truncation: float | None  # the largest part of u0 that the heat lift's series misses
+    truncation: float | None  # the largest part of u0 that the splines, or the heat lift, miss
     steps: int
     windows: int
     seconds: float
     status: Status = Status.UNCHECKED
     error: float | None = None
+    interval: tuple[float, float] | None = None
 
     def __str__(self) -> str:
         error = "" if self.error is None else f"estimated error {self.error:.1e}; "
+        if self.interval:
+            error = f"{error[:-2]} ({self.interval[0]:.1e} to {self.interval[1]:.1e}); "
         return (
             f"{self.reason}\n{error}{self.residual} residual: mean {self.mean_distance:.1e}, "
             f"max {self.max_distance:.1e}; {self.steps} steps in {self.seconds:.1f} s"
@@ -73,7 +77,7 @@ def assess(
         if not account.trouble:
             raise
         residuals = Residuals(torch.tensor([math.inf]), math.inf, "", 1.0)  # never trained there
-    miss, estimate, obstacle = condition_error(problem, pieces), None, ""
+    (worst_miss, miss), estimate, obstacle = condition_errors(problem, pieces), None, ""
     try:
         estimate = estimate_error(problem, pieces, criteria.error_limit)
     except (SteppingError, EvaluationError) as error:
@@ -85,7 +89,7 @@ def assess(
         findings = [account.trouble, *findings, obstacle and f"the error is unknown, as {obstacle}"]
         advice = status.advice(*account.untried * (status is Status.INACCURATE))
         reason = f"not converged: {'; '.join(filter(None, findings))}. {advice}"
-    flow, is_initial_value = pieces.trials[0].form.flow, len(problem.conditions) == 1
+    is_initial_value = problem.inputs == len(problem.conditions) == 1
     report = Report(
         converged=status is Status.CONVERGED,
         reason=reason,
@@ -93,14 +97,15 @@ def assess(
         mean_distance=residuals.distances.mean().item(),
         max_distance=residuals.distances.max().item(),
         mean_squared_distance=residuals.distances.square().mean().item(),
-        condition_error=miss,
+        condition_error=worst_miss,
         gap=estimate.gap if estimate and is_initial_value else None,
-        truncation=None if flow is None else flow.truncation,
+        truncation=pieces.trials[0].truncation,
         steps=account.steps,
         windows=len(pieces.trials),
         seconds=account.seconds,
         status=status,
         error=estimate.error if estimate else None,
+        interval=estimate.interval if estimate else None,
     )
     return report, estimate
 

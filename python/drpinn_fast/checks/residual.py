@@ -11,6 +11,8 @@ from drpinn_fast.problems import Problem
 from drpinn_fast.reference.trajectories import scanned_times
 
 _TIMES, _TIMES_PER_WINDOW, _POINTS = 5000, 200, 65_536
+_MOST_ENTRIES = 2**20  # of all the points
+_ONSET = 1e-2  # of the horizon
 _AT_REST = 1e-2  # a state at rest has no speed, and takes this share of the one it was trained with
 
 
@@ -28,12 +30,17 @@ def measure_residual(problem: Problem, pieces: Pieces, measure: Measure) -> Resi
     """
     points = _points(problem, pieces)
     state, rate, residual = found = pieces.evaluate(measure, points)
-    uniform = _POINTS if problem.inputs > 1 else _TIMES
+    uniform = _count(problem)
     distances, first = residual[:uniform].norm(dim=-1).double(), pieces.trials[0]
     size = max(state.abs().max().item(), torch.finfo(state.dtype).tiny)
     if problem.inputs > 1:
-        scale = max(_rms(rate) + _rms(state) / first.scales.time, _AT_REST * first.scales.speed[0])
-        return Residuals(distances, _rms(residual) / scale, "", size)
+        scale = max(
+            _rms(rate[:uniform]) + _rms(state[:uniform]) / first.scales.time,
+            _AT_REST * first.scales.speed[0],
+        )
+        # Rough data make the terms of the equation unbounded at first.
+        onset = (points[:, :1] / (_ONSET * problem.horizon)).clamp(max=1)
+        return Residuals(distances, _rms((onset * residual)[:uniform]) / scale, "", size)
     speed = _speed(pieces, rate)
     error, row = _relative(pieces, measure, points, found, speed).max(0)
     size = max(size, _AT_REST * speed.max().item() * first.scales.time)
@@ -52,14 +59,18 @@ def unfitted_times(problem: Problem, pieces: Pieces, measure: Measure, tolerance
     return torch.cat(flagged).double()
 
 
+def _count(problem: Problem) -> int:
+    return _TIMES if problem.inputs == 1 else min(_POINTS, _MOST_ENTRIES // problem.inputs)
+
+
 def _points(problem: Problem, pieces: Pieces) -> Tensor:
     """Uniform ones, and after them as many in each window, however short it is."""
     generator = torch.Generator().manual_seed(0)
-    uniform = problem.spread_points(_POINTS if problem.inputs > 1 else _TIMES, generator)
+    uniform = problem.spread_points(_count(problem), generator)
     ends = uniform.new_tensor([0, *pieces.joins, problem.horizon] if pieces.joins else [0])
     shares = (torch.arange(_TIMES_PER_WINDOW) + 0.5) / _TIMES_PER_WINDOW
     times = (ends[:-1, None] + ends.diff()[:, None] * shares).view(-1, 1)
-    extra = [problem.points_at(times, generator)] if pieces.joins else []
+    extra = [problem.points_at(times, generator)] if pieces.joins and problem.inputs == 1 else []
     return torch.cat([uniform, *extra]).to(pieces.dtype)
 
 
@@ -80,11 +91,13 @@ def _relative(
 
 
 @torch.no_grad()
-def condition_error(problem: Problem, pieces: Pieces) -> float:
+def condition_errors(problem: Problem, pieces: Pieces) -> tuple[float, float]:
+    """The largest miss, and the one that is judged: in space, where data may jump, the typical one."""
     generator = torch.Generator().manual_seed(0)
     samples = [c.sample(2048, generator, pieces.dtype) for c in problem.conditions]
-    points, wanted = (torch.cat(part) for part in zip(*samples, strict=True))
-    return (pieces(points) - wanted).abs().max().item()
+    misses = [pieces(points) - wanted for points, wanted in samples if len(points)]
+    worst = torch.cat(misses).abs().max().item()
+    return worst, worst if problem.inputs == 1 else max(map(_rms, misses))
 
 
 def _rms(values: Tensor) -> float:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,10 +13,13 @@ from drpinn_fast.models.networks import Jet, jet_by_autograd
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import positive_number
 from drpinn_fast.problems.conditions import SideCondition
-from drpinn_fast.problems.domains import Domain
+from drpinn_fast.problems.domains import MOST_GRIDDED, Domain
+from drpinn_fast.problems.operators import Local
 from drpinn_fast.problems.scales import Scales
 
 Field = Callable[[Tensor], Tensor]  # of points (t, x)
+
+_ROOT_FROM = 1e-2  # of the time scale; it keeps the root's slope finite
 
 
 @dataclass(frozen=True)
@@ -30,15 +33,17 @@ class TrialForm:
     gain: Field
     # A part of the offset that solves the heat equation, so that only its value is needed.
     flow: HeatSeries | None = None
+    # The network gets the root of the time since this long before the start, in place of the time.
+    root_from: float | None = None
 
     def full_offset(self, points: Tensor) -> Tensor:
         offset = self.offset(points)
         return offset if self.flow is None else offset + self.flow(points[:, :1], points[:, 1:])
 
     @torch.no_grad()
-    def jets(self, points: Tensor, diffusivity: float) -> tuple[Jet, Jet]:
+    def jets(self, points: Tensor, local: Local) -> tuple[Jet, Jet]:
         offset, gain = (
-            getattr(f, "jet", functools.partial(jet_by_autograd, f))(points, diffusivity)
+            getattr(f, "jet", functools.partial(jet_by_autograd, f))(points, local)
             for f in (self.offset, self.gain)
         )
         if self.flow is not None:
@@ -61,6 +66,22 @@ class Ansatz:
         """The weight in the loss of a side condition; 0 for one that the form meets by itself."""
         return 0.0
 
+    def unaided(
+        self, problem: Problem, scales: Scales, rescale: bool, points: Tensor
+    ) -> tuple[Tensor, Tensor] | None:
+        """The state and the rate without the network, which set its scale."""
+        form = self.blend(problem, scales, rescale, points.dtype)
+        offset, _ = form.jets(points, problem.local(points))
+        return offset.value, offset.rate
+
+
+def why_not_exact(problem: Problem) -> str:
+    """What keeps an ansatz from meeting a PDE's side conditions by itself, if anything does."""
+    assert problem.region is not None
+    if problem.flux or not (problem.region.is_convex and problem.region.has_boundary):
+        return "a Flux, a Region or a WholeSpace has no ansatz that meets its boundary exactly"
+    return problem.misfit
+
 
 def _speed(scales: Scales, rescale: bool, dtype: torch.dtype) -> Tensor:
     return torch.tensor(scales.speed if rescale else [1.0], dtype=dtype)
@@ -73,17 +94,21 @@ def _initial_excess(problem: Problem) -> Callable[[Tensor], Tensor]:
 
 
 def _boundary(problem: Problem) -> Field:
+    if why := why_not_exact(problem):
+        raise ValueError(f"{why}; leave the ansatz to the default, or use dr.RoughStart()")
     if isinstance(problem.boundary, int | float):
-        return Constant(problem.boundary)
+        return Constant(torch.full((problem.dim,), problem.boundary, dtype=torch.float64))
     return lambda points: problem.boundary_values(points[:, :1], points[:, 1:])
 
 
-def _bubble_gain(region: Domain, scales: Scales, rescale: bool) -> Field:
+def _bubble_gain(region: Domain, scales: Scales, rescale: bool, dtype: torch.dtype) -> Field:
     if not rescale:
-        return GrowingBubble(region, 1.0, None)
-    return GrowingBubble(
-        region, scales.speed[0] / region.bubble(region.center[None]).item(), scales.time
-    )
+        return GrowingBubble(region, torch.ones(len(scales.speed), dtype=dtype), None)
+    typical = region.bubble(region.center[None])
+    if len(region.lower) > MOST_GRIDDED:  # where nearly all of the domain is far from its centre
+        typical = region.bubble(region.cover(1024)).square().mean().sqrt()
+    size = torch.tensor(scales.speed, dtype=torch.float64) / typical.item()
+    return GrowingBubble(region, size.to(dtype), scales.time)
 
 
 @dataclass(frozen=True)
@@ -95,7 +120,7 @@ class InitialValue(Ansatz):
     ) -> TrialForm:
         if problem.region is not None:
             boundary, excess = _boundary(problem), _initial_excess(problem)
-            gain = _bubble_gain(problem.region, scales, rescale)
+            gain = _bubble_gain(problem.region, scales, rescale, dtype)
             return TrialForm(lambda p: boundary(p) + excess(p[:, 1:]), gain)
         if problem.target is not None:
             raise ValueError("InitialValue would ignore the target; use Endpoints or Penalty")
@@ -121,6 +146,11 @@ class Endpoints(Ansatz):
         return TrialForm(Arch(x0, target, zero, horizon), Arch(zero, zero, size, horizon))
 
 
+def has_heat_series(problem: Problem) -> bool:
+    is_small_box = problem.region and problem.region.is_box and problem.inputs <= 1 + MOST_GRIDDED
+    return bool(is_small_box and problem.diffusivity and problem.dim == 1)
+
+
 @dataclass(frozen=True)
 class HeatLift(Ansatz):
     """The heat flow of u0 plus t b(x) N(t, x), which leaves the network only the reaction's effect.
@@ -134,16 +164,18 @@ class HeatLift(Ansatz):
         if problem.region is None:
             raise ValueError("HeatLift needs a ParabolicInclusion")
         boundary, excess = _boundary(problem), _initial_excess(problem)
-        gain, diffusivity = _bubble_gain(problem.region, scales, rescale), problem.diffusivity
-        if problem.region.is_box:
+        gain, diffusivity = (
+            _bubble_gain(problem.region, scales, rescale, dtype),
+            problem.diffusivity,
+        )
+        if has_heat_series(problem):
             flow = HeatSeries(excess, problem.region, diffusivity, dtype)
             return TrialForm(boundary, gain, flow)
         x = problem.region.sample(8192, torch.Generator().manual_seed(0)).to(dtype)
         with torch.no_grad():
-            jet = jet_by_autograd(
-                lambda p: excess(p[:, 1:]), torch.cat([0 * x[:, :1], x], 1), diffusivity
-            )
-        decay = (jet.gradient.square().sum() / jet.value.square().sum()).nan_to_num(0).item()
+            points = torch.cat([0 * x[:, :1], x], 1)
+            jet = jet_by_autograd(lambda p: excess(p[:, 1:]), points, problem.local(points))
+        decay = (jet.gradient.square().sum((0, 1)) / jet.value.square().sum(0)).nan_to_num(0)
         return TrialForm(lambda p: boundary(p) + (-decay * p[:, :1]).exp() * excess(p[:, 1:]), gain)
 
 
@@ -169,7 +201,26 @@ class Penalty(Ansatz):
     ) -> TrialForm:
         size = _speed(scales, rescale, dtype) * (scales.time if rescale else 1)
         origin = torch.tensor(scales.initial if rescale and scales.initial else [0.0], dtype=dtype)
-        return TrialForm(
-            lambda points: origin.expand(len(points), problem.dim),
-            lambda points: size.expand(len(points), -1),
-        )
+        return TrialForm(Constant(origin.expand(problem.dim)), Constant(size.expand(problem.dim)))
+
+
+@dataclass(frozen=True)
+class RoughStart(Penalty):
+    """`Penalty` for a PDE whose u0 has kinks or jumps, which diffusion smooths as √t does.
+
+    The network takes that root in place of the time, and is scaled by the data's own size.
+    """
+
+    initial: float = 10.0
+    boundary: float = 10.0
+
+    def unaided(self, problem: Problem, scales: Scales, rescale: bool, points: Tensor) -> None:
+        return None
+
+    def blend(
+        self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype
+    ) -> TrialForm:
+        if problem.region is None:
+            raise ValueError("RoughStart needs a ParabolicInclusion")
+        form = super().blend(problem, scales, rescale, dtype)
+        return replace(form, root_from=_ROOT_FROM * scales.time)

@@ -8,17 +8,20 @@ from torch import Tensor
 
 from drpinn_fast.models.networks import Jet, jet_by_autograd
 from drpinn_fast.problems.domains import Domain
+from drpinn_fast.problems.operators import Local
 
 
 @dataclass(frozen=True)
 class Constant:
-    value: float
+    value: Tensor  # (d,)
 
     def __call__(self, points: Tensor) -> Tensor:
-        return points.new_full((len(points), 1), self.value)
+        return self.value.to(points).expand(len(points), -1)
 
-    def jet(self, points: Tensor, diffusivity: float) -> Jet:
-        zeros = points.new_zeros(points.shape[1], len(points), 1)
+    def jet(self, points: Tensor, local: Local) -> Jet:
+        zeros = points.new_zeros(()).expand(
+            1 + local.spread.shape[-1], len(points), len(self.value)
+        )
         return Jet(self(points), zeros[1:], zeros[0])
 
 
@@ -33,7 +36,7 @@ class Line:
     def __call__(self, t: Tensor) -> Tensor:
         return self.value + (t - self.start) * self.slope
 
-    def jet(self, t: Tensor, diffusivity: float) -> Jet:
+    def jet(self, t: Tensor, local: Local) -> Jet:
         value = self(t)
         return Jet(value, value.new_empty(0, *value.shape), self.slope.expand_as(value))
 
@@ -50,7 +53,7 @@ class Arch:
     def __call__(self, t: Tensor) -> Tensor:
         return self.first.lerp(self.last, t / self.horizon) + t * (self.horizon - t) * self.height
 
-    def jet(self, t: Tensor, diffusivity: float) -> Jet:
+    def jet(self, t: Tensor, local: Local) -> Jet:
         value, slope = self(t), (self.last - self.first) / self.horizon
         rate = slope + (self.horizon - 2 * t) * self.height
         return Jet(value, value.new_empty(0, *value.shape), rate)
@@ -65,7 +68,7 @@ class GrowingBubble:
     """
 
     region: Domain
-    size: float
+    size: Tensor  # (d,)
     time: float | None
 
     def _growth(self, t: Tensor) -> Tensor:
@@ -76,9 +79,9 @@ class GrowingBubble:
     def __call__(self, points: Tensor) -> Tensor:
         return self._growth(points[:, :1]) * self.region.bubble(points[:, 1:])
 
-    def jet(self, points: Tensor, diffusivity: float) -> Jet:
-        if not self.region.is_box:
-            return jet_by_autograd(self, points, diffusivity)
+    def jet(self, points: Tensor, local: Local) -> Jet:
+        if not (self.region.is_box and (diffusivity := local.diffusivity) and len(self.size) == 1):
+            return jet_by_autograd(self, points, local)
         x = points[:, 1:].T.contiguous()[..., None]
         below = x - self.region.lower.to(x)[:, None, None]
         above = self.region.upper.to(x)[:, None, None] - x

@@ -12,14 +12,15 @@ from torch import Tensor, nn
 
 from drpinn_fast.ops.activation import ChannelPass
 from drpinn_fast.problems.calling import gradient_of, whole_number
+from drpinn_fast.problems.operators import Local
 
 
 class Jet(NamedTuple):
-    """A function of points (t, x), with what the heat operator of a product needs."""
+    """A function of points (t, x), with what the rate of a product needs."""
 
     value: Tensor  # (N, d)
-    gradient: Tensor  # (n, N, d): √diffusivity times the derivatives in space
-    rate: Tensor  # (N, d): the time derivative, less diffusivity times the Laplacian
+    gradient: Tensor  # (k, N, d): the derivatives along the columns of the operator's spread
+    rate: Tensor  # (N, d): the time derivative, less the operator
 
 
 Recording = tuple[ChannelPass, Jet]  # a pass through a TanhNetwork, and its outputs
@@ -80,14 +81,18 @@ class TanhNetwork(nn.Module):
             x = nn.functional.linear(x, *layer).tanh()
         return nn.functional.linear(x, *last)
 
+    def channel_dtype(self, dtype: torch.dtype) -> torch.dtype:
+        return torch.float32 if self.mixed_precision and torch.is_grad_enabled() else dtype
+
     def jet(self, channels: Tensor, recordings: list[Recording] | None = None) -> Jet:
         """Carries the derivatives forward as stacked channels, one matrix product a layer.
 
-        `channels`, (n + 2, N, inputs), holds the inputs, then their gradient and their rate.
+        `channels`, (k + 2, N, inputs), holds the inputs, then their gradient and their rate.
         """
-        if self.mixed_precision and torch.is_grad_enabled():
-            channels = channels.float()
-        made = ChannelPass(channels, [p for p in self._parameters.values() if p is not None])
+        made = ChannelPass(
+            channels.to(self.channel_dtype(channels.dtype)),
+            [p for p in self._parameters.values() if p is not None],
+        )
         jet = Jet(*made.outputs())
         if recordings is not None:
             recordings.append((made, jet))
@@ -139,21 +144,21 @@ def recorded_slopes(residual: Tensor, recordings: list[Recording]) -> tuple[Tens
     return slopes, features
 
 
-def jet_by_autograd(
-    function: Callable[[Tensor], Tensor], points: Tensor, diffusivity: float
-) -> Jet:
+def jet_by_autograd(function: Callable[[Tensor], Tensor], points: Tensor, local: Local) -> Jet:
     """The jet of any function, by nested autograd. It keeps a graph if gradients are enabled."""
     keep = torch.is_grad_enabled()
     with torch.enable_grad():
         points = points.detach().requires_grad_()
         value = function(points)
         gradients, rates = [], []
-        for column in value.unbind(-1):
+        for index, column in enumerate(value.unbind(-1)):
+            spread, drift = (part[:, index % part.shape[1]] for part in local[:2])
             first = gradient_of(column, points, create_graph=keep or points.shape[1] > 1)
-            rate = first[:, 0]
-            for axis in range(1, points.shape[1]):
-                rate = rate - diffusivity * gradient_of(first[:, axis], points, keep)[:, axis]
-            gradients.append(math.sqrt(diffusivity) * first[:, 1:].T)
+            along = (first[:, None, 1:] @ spread)[:, 0]
+            rate = first[:, 0] - (first[:, 1:] * drift).sum(1)
+            for slope, direction in zip(along.unbind(1), spread.unbind(2), strict=True):
+                rate = rate - (gradient_of(slope, points, keep)[:, 1:] * direction).sum(1)
+            gradients.append(along.T)
             rates.append(rate)
     jet = Jet(value, torch.stack(gradients, -1), torch.stack(rates, -1))
     return jet if keep else Jet(*(part.detach() for part in jet))

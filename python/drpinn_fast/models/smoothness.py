@@ -1,9 +1,10 @@
-"""Refuses a trial function with a kink, whose Laplacian autograd would silently leave out."""
+"""Finds a kink in a function, whose Laplacian autograd would silently leave out."""
 
 import torch
 from torch import Tensor
 
-from drpinn_fast.models.trial import Trial
+from drpinn_fast.models.ansatz import Field
+from drpinn_fast.problems import Problem
 
 _CHORDS, _NODES = 48, 257
 _ZOOM, _ZOOMS = 8, {torch.float64: 4, torch.float32: 2}  # to a spacing of 1e-6 or 6e-5 of a chord
@@ -14,11 +15,10 @@ _LEAST_KINK = 1e-2
 
 
 @torch.no_grad()
-def check_smooth(trial: Trial) -> None:
-    """Looks at the values of the offset along chords of the domain, at a few times."""
-    problem, region = trial.problem, trial.problem.region
-    if region is None:
-        return
+def find_kink(field: Field, problem: Problem, dtype: torch.dtype) -> Tensor | None:
+    """Looks at its values along chords of the domain, at a few times."""
+    region = problem.region
+    assert region is not None
     generator = torch.Generator().manual_seed(0)
     # To an inner point, since two random ends may lie on one face.
     edge, inner = region.sample_boundary(_CHORDS, generator), region.sample(_CHORDS, generator)
@@ -27,7 +27,7 @@ def check_smooth(trial: Trial) -> None:
 
     def bends(shares: Tensor) -> tuple[Tensor, Tensor]:
         points = starts.lerp(ends, shares.clamp(0, 1)[..., None])
-        values = trial.form.offset(points.flatten(0, 1).to(trial.dtype)).double().view(_CHORDS, -1)
+        values = field(points.flatten(0, 1).to(dtype)).double().sum(1).view(_CHORDS, -1)
         slopes = values.diff() / shares.diff()
         return slopes.diff().abs() * ((shares[:, :-2] >= 0) & (shares[:, 2:] <= 1)), values
 
@@ -35,18 +35,13 @@ def check_smooth(trial: Trial) -> None:
     bend, values = bends(shares)
     steepest = (values.diff() * (_NODES - 1)).abs().max() + 1e-5 * values.abs().max()
     spacing, least = 1 / (_NODES - 1), bend.amax(1)
-    rounding = _ROUNDINGS * torch.finfo(trial.dtype).eps * (values.abs().max() + steepest)
-    for _ in range(_ZOOMS[trial.dtype]):
+    rounding = _ROUNDINGS * torch.finfo(dtype).eps * (values.abs().max() + steepest)
+    for _ in range(_ZOOMS[dtype]):
         middle, spacing = shares.gather(1, bend.argmax(1, keepdim=True) + 1), spacing / _ZOOM
         shares = middle + spacing * torch.arange(-_ZOOM - 1.0, _ZOOM + 2.0, dtype=torch.float64)
         bend, _ = bends(shares)
         least = least.minimum(bend.amax(1))
     worst, chord = least.max(0)
-    if worst > _LEAST_KINK * steepest + rounding / spacing:
-        place = starts[chord, 0].lerp(ends[chord, 0], middle[chord])[1:]
-        raise ValueError(
-            f"u0 or the boundary function has a kink or a jump near x = "
-            f"({', '.join(f'{value:.4g}' for value in place.tolist())}), which "
-            f"{type(trial.ansatz).__name__} would keep for all time. Smooth it, or use "
-            "dr.Recipe(ansatz=dr.Penalty()); on a box the default ansatz takes a kinked u0 too"
-        )
+    if worst <= _LEAST_KINK * steepest + rounding / spacing:
+        return None
+    return starts[chord, 0].lerp(ends[chord, 0], middle[chord])[1:]

@@ -1,7 +1,6 @@
 """A network inside its ansatz, and several of them joined in time."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -9,17 +8,26 @@ import torch
 from torch import Tensor, nn
 
 from drpinn_fast.models.ansatz import Ansatz
+from drpinn_fast.models.fields import Constant
+from drpinn_fast.models.inputs import Inputs
 from drpinn_fast.models.networks import Jet, Recording, TanhNetwork, jet_by_autograd
+from drpinn_fast.models.smoothness import find_kink
 from drpinn_fast.models.stiffness import StiffWeights
 from drpinn_fast.ops import modes
 from drpinn_fast.problems import Problem
-from drpinn_fast.problems.calling import finite_rows, linearized
+from drpinn_fast.problems.calling import checked_shape, finite_rows, linearized
+from drpinn_fast.problems.operators import Local
 from drpinn_fast.problems.probing import drift_jacobians
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.sets import ConvexSet
 from drpinn_fast.sets.interface import switches
 
 Measure = Callable[[ConvexSet, Tensor, Scales], Tensor]  # how far a rate is from a set
+
+
+def chunk_size(points: Tensor) -> int:
+    """How many are evaluated at once. Each takes a channel for each dimension, of as many inputs."""
+    return min(4096, 2**22 // points.shape[1] ** 2 + 1)
 
 
 class Evaluation(NamedTuple):
@@ -29,63 +37,34 @@ class Evaluation(NamedTuple):
 
 
 class Trial:
+    """A function of points that is trained, or has been, on one window of time."""
+
+    rescale = True
+    ansatz: Ansatz | None = None
+    truncation: float | None = None  # the largest part of u0 that its series or its splines miss
+
     def __init__(
-        self,
-        problem: Problem,
-        ansatz: Ansatz,
-        network: nn.Module,
-        scales: Scales,
-        rescale: bool,
-        dtype: torch.dtype,
+        self, problem: Problem, network: nn.Module, scales: Scales, dtype: torch.dtype
     ) -> None:
-        self.problem, self.ansatz, self.scales, self.rescale = problem, ansatz, scales, rescale
-        self.network, self.dtype = network.to("cpu", dtype), dtype
-        self.form = ansatz.blend(problem, scales, rescale, dtype)
-        self.speed = torch.tensor(scales.speed if rescale else [1.0], dtype=dtype)
-        lower, upper = problem.corners(scales.start, scales.length)
-        self._middle = ((lower + upper) / 2 * rescale).to(dtype)
-        self._stretch = (2 / (upper - lower) if rescale else torch.ones_like(lower)).to(dtype)
-        seeds = torch.diag(self._stretch)
-        self._seeds = torch.cat([seeds[1:] * math.sqrt(problem.diffusivity), seeds[:1]])
-        self._remembered: tuple[Tensor, Tensor, Jet, Jet] | None = None
+        self.problem, self.scales, self.network, self.dtype = problem, scales, network, dtype
+        self.speed = torch.tensor(scales.speed if self.rescale else [1.0], dtype=dtype)
 
     @functools.cached_property
     def _has_switch(self) -> bool:
         return switches(self.problem.specimen_set(self.dtype))
 
-    def _inputs(self, points: Tensor) -> Tensor:
-        return (points - self._middle) * self._stretch
-
-    def _outputs(self, points: Tensor) -> Tensor:
-        outputs = self.network(self._inputs(points))
-        if outputs.shape != (len(points), self.problem.dim):
-            raise ValueError(
-                f"the network must map shape {tuple(points.shape)} to "
-                f"{(len(points), self.problem.dim)}, got {tuple(outputs.shape)}"
-            )
-        return outputs
+    def check_smooth(self) -> None:
+        """Refuses data with a kink that it would keep."""
 
     def __call__(self, points: Tensor) -> Tensor:
         """The state, in plain torch, so differentiable in the points to any order."""
-        return self.form.full_offset(points) + self.form.gain(points) * self._outputs(points)
+        raise NotImplementedError
 
     def state_and_rate(
         self, points: Tensor, recordings: list[Recording] | None = None
     ) -> tuple[Tensor, Tensor]:
-        """x and x', or u and u_t - diffusivity Δu, differentiable in the weights."""
-        if self._remembered is None or self._remembered[0] is not points:
-            inputs, seeds = self._inputs(points.detach()), self._seeds[:, None]
-            channels = torch.cat([inputs[None], seeds.expand(-1, len(points), -1)])
-            self._remembered = points, channels, *self.form.jets(points, self.problem.diffusivity)
-        _, channels, offset, gain = self._remembered
-        if isinstance(self.network, TanhNetwork):
-            net = self.network.jet(channels, recordings)
-        else:
-            net = jet_by_autograd(self._outputs, points, self.problem.diffusivity)
-        rate = offset.rate.addcmul(gain.rate, net.value).addcmul(gain.value, net.rate)
-        if len(net.gradient):
-            rate = rate.sub((gain.gradient * net.gradient).sum(0), alpha=2)
-        return offset.value.addcmul(gain.value, net.value), rate
+        """x and x', or u and u_t - L u."""
+        raise NotImplementedError
 
     def evaluate(
         self, measure: Measure, points: Tensor, recordings: list[Recording] | None = None
@@ -96,12 +75,7 @@ class Trial:
     def residual(self, measure: Measure, points: Tensor, state: Tensor, rate: Tensor) -> Tensor:
         with self.problem.locating(points, state):
             values = measure(self.problem.admissible(points, state), rate, self.scales)
-        if values.shape != rate.shape:
-            raise ValueError(
-                f"the right-hand side must give one set for each point, shape {tuple(rate.shape)}, "
-                f"but it broadcasts to {tuple(values.shape)}"
-            )
-        return finite_rows(values, "the residual", point=points, state=state)
+        return finite_rows(checked_shape(values, rate), "the residual", point=points, state=state)
 
     @torch.no_grad()
     def weighing(
@@ -129,6 +103,92 @@ class Trial:
         return StiffWeights(points[:, 0], jacobians, units.to(self.dtype), span)
 
 
+class AnsatzTrial(Trial):
+    """A network inside its ansatz. Its state and rate are differentiable in the weights."""
+
+    ansatz: Ansatz
+
+    def __init__(
+        self,
+        problem: Problem,
+        ansatz: Ansatz,
+        network: nn.Module,
+        scales: Scales,
+        rescale: bool,
+        dtype: torch.dtype,
+    ) -> None:
+        self.ansatz, self.rescale = ansatz, rescale
+        super().__init__(problem, network.to("cpu", dtype), scales, dtype)
+        self.form = form = ansatz.blend(problem, scales, rescale, dtype)
+        self.truncation = None if form.flow is None else form.flow.truncation
+        self._inputs = Inputs(problem, scales, form.root_from, dtype, rescale=rescale)
+        # Channels carry one operator, so components that differ in theirs need autograd.
+        shares_operator = problem.region is None or len(problem.conductivities) == 1
+        self.is_recorded = isinstance(network, TanhNetwork) and shares_operator
+        self._remembered: tuple[Tensor, Local, Jet, Jet] | None = None
+        self._channels: tuple[Local, Tensor] | None = None
+
+    def check_smooth(self) -> None:
+        if self.problem.region is None or isinstance(self.form.offset, Constant):
+            return
+        if (place := find_kink(self.form.offset, self.problem, self.dtype)) is not None:
+            raise ValueError(
+                f"u0 or the boundary function has a kink or a jump near x = "
+                f"({', '.join(f'{value:.4g}' for value in place.tolist())}), which "
+                f"{type(self.ansatz).__name__} would keep for all time. Smooth it, or leave the "
+                "ansatz to the default"
+            )
+
+    def _outputs(self, points: Tensor) -> Tensor:
+        outputs = self.network(self._inputs(points))
+        if outputs.shape != (len(points), self.problem.dim):
+            raise ValueError(
+                f"the network must map shape {tuple(points.shape)} to "
+                f"{(len(points), self.problem.dim)}, got {tuple(outputs.shape)}"
+            )
+        return outputs
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return self.form.full_offset(points) + self.form.gain(points) * self._outputs(points)
+
+    def jet(self, points: Tensor, local: Local, recordings: list[Recording] | None = None) -> Jet:
+        """Under any operator, such as one without directions, which gives the value cheaply."""
+        offset, gain = self.form.jets(points, local)
+        net = self._network_jet(points, local, recordings)
+        state, rate = _blended(offset, gain, net)
+        return Jet(
+            state, offset.gradient + gain.gradient * net.value + gain.value * net.gradient, rate
+        )
+
+    def _network_jet(self, points: Tensor, local: Local, recordings: list[Recording] | None) -> Jet:
+        if not (self.is_recorded and isinstance(self.network, TanhNetwork)):
+            return jet_by_autograd(self._outputs, points, local)
+        dtype = self.network.channel_dtype(self.dtype)
+        if (
+            self._channels is None
+            or self._channels[0] is not local
+            or self._channels[1].dtype != dtype
+        ):
+            self._channels = local, self._inputs.channels(points.detach(), local, dtype)
+        return self.network.jet(self._channels[1], recordings)
+
+    def state_and_rate(
+        self, points: Tensor, recordings: list[Recording] | None = None
+    ) -> tuple[Tensor, Tensor]:
+        if self._remembered is None or self._remembered[0] is not points:
+            local = self.problem.local(points)
+            self._remembered = points, local, *self.form.jets(points, local)
+        _, local, offset, gain = self._remembered
+        return _blended(offset, gain, self._network_jet(points, local, recordings))
+
+
+def _blended(offset: Jet, gain: Jet, net: Jet) -> tuple[Tensor, Tensor]:
+    rate = offset.rate.addcmul(gain.rate, net.value).addcmul(gain.value, net.rate)
+    if len(net.gradient):
+        rate = rate.sub((gain.gradient * net.gradient).sum(0), alpha=2)
+    return offset.value.addcmul(gain.value, net.value), rate
+
+
 class Pieces:
     """Trials for consecutive windows of time. Each serves from its start until the next one's."""
 
@@ -150,7 +210,7 @@ class Pieces:
 
     def __call__(self, points: Tensor) -> Tensor:
         if not modes.transformed():
-            return self.by_window(points, Trial.__call__)
+            return self.by_window(points, lambda trial, own: trial(own))
         state = self.trials[0](points)  # `vmap` cannot sort rows into groups
         for trial in self.trials[1:]:
             state = torch.where(points[:, :1] >= trial.scales.start, trial(points), state)
@@ -161,7 +221,7 @@ class Pieces:
         both = torch.cat(
             [
                 self.by_window(chunk, lambda trial, p: torch.cat(trial.state_and_rate(p), 1))
-                for chunk in points.split(4096)
+                for chunk in points.split(chunk_size(points))
             ]
         )
         state, rate = both.chunk(2, 1)
@@ -171,6 +231,6 @@ class Pieces:
     def evaluate(self, measure: Measure, points: Tensor) -> Evaluation:
         chunks = [
             self.by_window(chunk, lambda trial, p: torch.cat(trial.evaluate(measure, p), 1))
-            for chunk in points.split(4096)
+            for chunk in points.split(chunk_size(points))
         ]
         return Evaluation(*torch.cat(chunks).chunk(3, 1))

@@ -25,7 +25,7 @@ class SlsqpPolytope(ConvexSet):
     def __init__(self, vertices: Tensor) -> None:
         self.vertices, self.dim = vertices.detach().double().numpy(), vertices.shape[-1]
 
-    def project(self, x: Values) -> Tensor:
+    def project(self, x: Values) -> Tensor:  # type: ignore[override]
         x = as_tensor(x, "x").detach()
         rows = x.double().reshape(-1, x.shape[-1]).numpy()
         return torch.from_numpy(np.array([self._nearest(row) for row in rows])).to(x).view_as(x)

@@ -5,7 +5,7 @@ A point is a row (t, x), with no x for an ordinary inclusion.
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -13,27 +13,44 @@ from torch import Tensor
 from drpinn_fast.ops import modes
 from drpinn_fast.problems.conditions import SideCondition
 from drpinn_fast.problems.domains import Domain
+from drpinn_fast.problems.fluxes import FluxInclusion
+from drpinn_fast.problems.operators import Local, Operator
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.sets import ConvexSet
 from drpinn_fast.sets.values import Values, as_points, as_tensor
 
-# The state and the rate at some points of a trial function whose network gives zero.
-Unaided = Callable[[Scales, Tensor], tuple[Tensor, Tensor]]
+# The state and the rate at some points of a trial function whose network gives zero. None says
+# that the network has to carry all of the state.
+Unaided = Callable[[Scales, Tensor], tuple[Tensor, Tensor] | None]
 
 # Points may lie this far outside, relatively, as rounding and finite differences put them.
 _SLACK = 1e-3
 MOST_STATES = 500
 
 
+class Inclusion(Protocol):
+    """What a problem shares with a condition on its flux."""
+
+    def admissible(self, points: Tensor, state: Tensor, /) -> ConvexSet: ...
+
+    def locating(self, points: Tensor, state: Tensor, /) -> AbstractContextManager[None]: ...
+
+    def specimen_set(self, dtype: torch.dtype) -> ConvexSet: ...
+
+
 class Problem:
-    """rate ∈ admissible(points, state), where the rate is ∂state/∂t - diffusivity Δstate."""
+    """rate ∈ admissible(points, state), where the rate is ∂state/∂t - L state."""
 
     horizon: float
     dim: int  # of the state
     inputs: int  # the coordinates of a point
-    diffusivity = 0.0
+    operator: Operator
+    conductivities: Tensor  # typical ones, (components, n)
+    diffusivity = 0.0  # if L is that multiple of the Laplacian
     region: Domain | None = None  # where x lies
     boundary: Any = None
+    flux: FluxInclusion | None = None
+    misfit = ""  # why no smooth function meets all of its initial and boundary values
     target: Tensor | None = None
     breaks: tuple[float, ...] = ()  # times at which the data jump, inside the horizon and in order
     classical_solver: str  # its key in reference/refining.py
@@ -49,6 +66,10 @@ class Problem:
     def locating(self, points: Tensor, state: Tensor, /) -> AbstractContextManager[None]:
         """A context in which an invalid set is reported with its time and place."""
         raise NotImplementedError
+
+    def local(self, points: Tensor) -> Local:
+        """L at the points."""
+        return Local.laplacian(0.0, points[:, 1:])
 
     def initial_values(self, x: Tensor) -> Tensor:
         """The state at t = 0, (N, dim)."""
@@ -85,10 +106,10 @@ class Problem:
         raise NotImplementedError
 
     def points_at(self, times: Tensor, generator: torch.Generator) -> Tensor:
-        """Float64 points at these times (N, 1), and at uniform places."""
+        """Float64 points at these times (N, 1), and at random places."""
         if self.region is None:
             return times
-        return torch.cat([times, self.region.sample(len(times), generator)], 1)
+        return torch.cat([times, self.region.places_at(times, generator)], 1)
 
     def specimen_set(self, dtype: torch.dtype) -> ConvexSet:
         """The admissible set at a few points and the initial state, which shows its kind."""

@@ -72,11 +72,20 @@ def as_set(result: Any, name: str, state: Tensor) -> ConvexSet:
 
 
 def as_column(result: Any, name: str, like: Tensor, **where: Tensor) -> Tensor:
-    """What a scalar function returned, with the shape (N, 1) of `like`."""
+    """What a function returned, with the shape (N, m) of `like`; a number serves everywhere."""
     column = as_tensor(result, f"the result of {name}").to(like)
     if column.ndim and column.shape != like.shape:
         raise ValueError(f"{name} must return shape {tuple(like.shape)}, got {tuple(column.shape)}")
     return finite_rows(column.expand_as(like), name, **where)
+
+
+def checked_shape(residual: Tensor, rate: Tensor) -> Tensor:
+    if residual.shape != rate.shape:
+        raise ValueError(
+            f"the right-hand side must give one set for each point, shape {tuple(rate.shape)}, "
+            f"but it broadcasts to {tuple(residual.shape)}"
+        )
+    return residual
 
 
 def finite_rows(values: Tensor, name: str, **where: Tensor) -> Tensor:
@@ -87,6 +96,11 @@ def finite_rows(values: Tensor, name: str, **where: Tensor) -> Tensor:
         row = int(values.isfinite().all(-1).int().argmin())
         raise _error(f"{name} is NaN or infinite", row, where)
     return values
+
+
+def require_rows(holds: Tensor, what: str, **where: Tensor) -> None:
+    if not holds.all():
+        raise _error(what, int(holds.int().argmin()), where)
 
 
 @contextmanager

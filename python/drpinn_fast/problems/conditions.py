@@ -49,6 +49,7 @@ class BoundaryValues(SideCondition):
     region: Domain
     horizon: float
     values: Callable[[Tensor, Tensor], Tensor]
+    has_flux: Callable[[Tensor], Tensor] | None = None  # at which places it does not apply
 
     role = "boundary"
 
@@ -57,4 +58,5 @@ class BoundaryValues(SideCondition):
     ) -> tuple[Tensor, Tensor]:
         t = self.horizon * torch.rand(count, 1, dtype=torch.float64, generator=generator)
         points = torch.cat([t, self.region.sample_boundary(count, generator)], 1).to(dtype)
+        points = points if self.has_flux is None else points[~self.has_flux(points[:, 1:])]
         return points, self.values(points[:, :1], points[:, 1:])

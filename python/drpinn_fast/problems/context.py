@@ -1,9 +1,13 @@
 """Keeps the caller's torch settings out of the solver, which works on the CPU in its own dtypes."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 
 import torch
+from threadpoolctl import ThreadpoolController
+
+_thread_pools = functools.cache(ThreadpoolController)
 
 
 @contextlib.contextmanager
@@ -22,4 +26,11 @@ def plain_torch() -> Iterator[None]:
 def solver_torch() -> Iterator[None]:
     """That, with autograd at hand under `no_grad` and `inference_mode`."""
     with plain_torch(), torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """SciPy's BLAS threads would spin against torch's."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
         yield

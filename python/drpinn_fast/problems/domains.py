@@ -1,32 +1,60 @@
-"""A bounded convex set as the domain of a PDE."""
+"""The domain of a PDE, and the bounded convex sets that serve as one."""
 
 import numpy as np
 import torch
 from scipy.spatial import ConvexHull, QhullError
 from torch import Tensor
 
+from drpinn_fast.problems.calling import gradient_of
 from drpinn_fast.sets import Ball, Box, ConvexSet, Ellipse, Ellipsoid
 from drpinn_fast.sets.interface import frame_of, unshifted, vertices_of
 from drpinn_fast.sets.polytopes import Hull
 
 _FLAT = "domain must have an interior, but it is flat"
+MOST_GRIDDED = 3  # dimensions in which a grid is affordable
+MOST_DIMENSIONS = 256  # a pass through the network takes a channel for each
 
 
 class Domain:
     """`lower` and `upper` bound it, and `center` lies inside."""
 
-    is_box = False
+    is_box = False  # it fills its bounding box
+    is_convex = True  # and has a `bubble` and a `center`
+    has_boundary = True  # if not, the box only bounds what matters
+    outside = "x must lie in the domain"
     lower: Tensor
     upper: Tensor
     center: Tensor
 
     def level(self, x: Tensor) -> Tensor:
-        """(N, 1): 0 at the centre and 1 on the boundary, linear along each ray."""
+        """(N, 1): under 1 inside and 1 on the boundary. If convex, it is linear along each ray."""
         raise NotImplementedError
 
     def bubble(self, x: Tensor) -> Tensor:
         """(N, 1): smooth and positive inside, and zero on the boundary."""
         raise NotImplementedError
+
+    def normals(self, x: Tensor) -> Tensor:
+        """Outward and of unit length, at places on the boundary."""
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            return torch.nn.functional.normalize(gradient_of(self.level(x), x), eps=1e-300)
+
+    def importance(self, x: Tensor) -> Tensor:
+        """(N, 1): how much an error at each place counts, at most 1."""
+        return torch.ones_like(x[:, :1])
+
+    def places_at(self, times: Tensor, generator: torch.Generator) -> Tensor:
+        """Random places that matter at these times, (N, 1)."""
+        return self.sample(len(times), generator)
+
+    def crossing(self, inside: Tensor, outside: Tensor) -> Tensor:
+        """Where the boundary cuts each of these segments."""
+        for _ in range(44):
+            middle = (inside + outside) / 2
+            is_inside = self.level(middle) <= 1
+            inside, outside = middle.where(is_inside, inside), outside.where(is_inside, middle)
+        return inside
 
     def contains(self, x: Tensor) -> Tensor:
         return self.level(x)[..., 0] < 1
@@ -56,15 +84,15 @@ class Domain:
         return self.center + (x - self.center) / self.level(x)
 
 
-class _Boxed(Domain):
+class Boxed(Domain):
     is_box = True
 
     def __init__(self, lower: Tensor, upper: Tensor) -> None:
         self.lower, self.upper, self.center = lower, upper, (lower + upper) / 2
 
     def level(self, x: Tensor) -> Tensor:
-        half = ((self.upper - self.lower) / 2).to(x)
-        return ((x - self.center.to(x)) / half).abs().amax(-1, keepdim=True)
+        lower, upper = self.lower.to(x), self.upper.to(x)  # on a side it is exactly 1
+        return 1 - 2 * ((x - lower).minimum(upper - x) / (upper - lower)).amin(-1, keepdim=True)
 
     def bubble(self, x: Tensor) -> Tensor:
         return _product((x - self.lower.to(x)) * (self.upper.to(x) - x))
@@ -82,6 +110,12 @@ class _Rounded(Domain):
 
     def _spread(self, unit: Tensor) -> Tensor:
         local = 2 * unit - 1
+        if len(self.frame) > MOST_GRIDDED:  # where the ball fills next to none of its box
+            normal = torch.special.ndtri(unit.clamp(1e-15, 1 - 1e-15))
+            dim, squares = normal.new_tensor(len(self.frame)), normal.square().sum(-1, True)
+            local = (
+                normal * squares.rsqrt() * torch.special.gammainc(dim / 2, squares / 2) ** (1 / dim)
+            )
         return self.center + local[local.norm(dim=-1) < 1] @ self.frame.T
 
     def level(self, x: Tensor) -> Tensor:
@@ -124,15 +158,25 @@ def _product(factors: Tensor) -> Tensor:
     return product
 
 
-def as_domain(shape: ConvexSet) -> Domain:
+def check_dimension(dim: int) -> None:
+    if dim > MOST_DIMENSIONS:
+        raise ValueError(f"domain must have at most {MOST_DIMENSIONS} dimensions, got {dim}")
+
+
+def as_domain(shape: ConvexSet | Domain) -> Domain:
+    if isinstance(shape, Domain):
+        return shape
     core = unshifted(shape)
     if not isinstance(core, Box | Ball | Ellipsoid | Ellipse | Hull):
-        raise TypeError(f"domain must be a Box, Ball, Ellipsoid or Polytope, got {shape!r}")
+        raise TypeError(
+            f"domain must be a Box, Ball, Ellipsoid, Polytope, Region or WholeSpace, got {shape!r}"
+        )
     dim = 1 if shape.dim is None and isinstance(core, Box) else shape.dim
     if dim is None:
         raise ValueError("domain has no dimension of its own; give one, as in Ball(1.0, [0, 0])")
-    if dim > 3:
-        raise ValueError(f"domain must have 1, 2 or 3 dimensions, got {dim}")
+    check_dimension(dim)
+    if dim > MOST_GRIDDED and isinstance(core, Hull):
+        raise ValueError("in over three dimensions, write a Polytope domain as a Region")
     axes = torch.eye(dim, dtype=torch.float64)
     if shape.project(axes[0]).ndim != 1:
         raise ValueError("domain must be one set, not a batch of them")
@@ -143,7 +187,7 @@ def as_domain(shape: ConvexSet) -> Domain:
     if (lower >= upper).any():
         raise ValueError(_FLAT)
     if isinstance(core, Box) or dim == 1:
-        return _Boxed(lower, upper)
+        return Boxed(lower, upper)
     if (vertices := vertices_of(shape, lower)) is not None:
         return _Faceted(lower, upper, (vertices + (lower - vertices.amin(0))).detach())
     frame = frame_of(shape, lower)

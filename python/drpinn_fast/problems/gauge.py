@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from drpinn_fast.problems.base import Problem
+from drpinn_fast.problems.base import Inclusion
 from drpinn_fast.problems.calling import jacobian_of
 from drpinn_fast.problems.scales import Slopes
 from drpinn_fast.sets.graph import Bands, Graph
@@ -11,7 +11,7 @@ from drpinn_fast.sets.interface import graph_residual, jumps
 
 
 def measure_slopes(
-    problem: Problem, points: Tensor, state: Tensor, bands: Bands = Bands.MIXED
+    problem: Inclusion, points: Tensor, state: Tensor, bands: Bands = Bands.MIXED
 ) -> Slopes:
     """The typical length of each switching function's gradient in the state."""
     slopes: Slopes = []

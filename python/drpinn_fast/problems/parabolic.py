@@ -14,27 +14,41 @@ from drpinn_fast.problems.base import Problem, Unaided, as_breaks, check_inside
 from drpinn_fast.problems.calling import as_column, as_set, call, locating, positive_number
 from drpinn_fast.problems.conditions import BoundaryValues, InitialProfile, SideCondition
 from drpinn_fast.problems.context import plain_torch
-from drpinn_fast.problems.domains import Domain, as_domain
+from drpinn_fast.problems.domains import MOST_GRIDDED, Boxed, Domain, as_domain
+from drpinn_fast.problems.fluxes import Flux, FluxInclusion
 from drpinn_fast.problems.gauge import gauged, measure_slopes
+from drpinn_fast.problems.operators import Diffusion, Local, Operator
+from drpinn_fast.problems.regions import Region
 from drpinn_fast.problems.scales import Scales
+from drpinn_fast.problems.whole_space import Reach, WholeSpace
 from drpinn_fast.sets import ConvexSet
+from drpinn_fast.sets.graph import Graph
 from drpinn_fast.sets.interface import graph_residual
-from drpinn_fast.sets.values import Values, as_points
+from drpinn_fast.sets.values import Values, as_points, as_tensor
 
 # Where the ansatz alone nearly solves the problem, the network's unit is this share of the state's.
 _LEAST_SPEED = 1e-3
 
 
 class ParabolicInclusion(Problem):
-    """u_t - diffusivity Δu ∈ reaction(t, x, u) in `domain`, from u0(x), with `boundary` values.
+    """u_t - L u ∈ reaction(t, x, u) in `domain`, from u0(x), until the `horizon`.
 
-    t, u and u0(x) have shape (N, 1), and x has shape (N, n) for n = 1, 2 or 3. `boundary` is a
-    number, or a smooth function of (t, x) that is defined throughout the domain. `breaks` lists
-    times at which the reaction jumps, such as both ends of a very short pulse.
+    Args:
+        reaction: a function of t (N, 1), x (N, n) and u (N, m) that gives a set or a tensor.
+        u0: a function of x that gives (N, m). It may have kinks, or disagree with the boundary.
+        domain: a `Box`, `Ball`, `Ellipsoid`, `Polytope`, `Region` or `WholeSpace`, of at most 256
+            dimensions.
+        horizon: the last time.
+        diffusivity: short for `operator=dr.Diffusion(diffusivity)`.
+        boundary: the value of u there, as a number, (m,) or a function of (t, x); or a `Flux`.
+        breaks: times at which the data jump, such as both ends of a very short pulse.
+        operator: L, as a `Diffusion` or an `Ito`; by default the Laplacian.
+
+    >>> from drpinn_fast import Box, Sign
+    >>> ParabolicInclusion(lambda t, x, u: -Sign(u), lambda x: 1.0, Box(0, 1), 0.3).dim
+    1
     """
 
-    dim = 1
-    classical_solver = "grid"
     error_limit = 1e-2
     region: Domain
 
@@ -43,40 +57,103 @@ class ParabolicInclusion(Problem):
         self,
         reaction: Callable[[Tensor, Tensor, Tensor], Any],
         u0: Callable[[Tensor], Any],
-        domain: ConvexSet,
+        domain: ConvexSet | Region | WholeSpace,
         horizon: float,
         *,
         diffusivity: float = 1.0,
-        boundary: float | Callable[[Tensor, Tensor], Any] = 0.0,
+        boundary: Values | Callable[[Tensor, Tensor], Any] | Flux = 0.0,
         breaks: Values = (),
+        operator: Operator | None = None,
     ) -> None:
         for name, function, arguments in (("reaction", reaction, "t, x, u"), ("u0", u0, "x")):
             if not callable(function):
                 raise TypeError(f"{name} must be a function of ({arguments}), got {function!r}")
-        self.reaction, self.u0, self.boundary = reaction, u0, boundary
-        self.domain, self.region = domain, as_domain(domain)
+        if operator is not None and not isinstance(operator, Operator):
+            raise TypeError(f"operator must be a dr.Diffusion or a dr.Ito, got {operator!r}")
+        if operator is not None and diffusivity != 1:
+            raise ValueError("give diffusivity or operator, but not both")
+        self.reaction, self.u0, self.domain, self.boundary = reaction, u0, domain, boundary
         self.horizon = positive_number(horizon, "horizon")
         self.breaks = as_breaks(breaks, self.horizon)
-        self.diffusivity = positive_number(diffusivity, "diffusivity")
-        self.inputs = 1 + len(self.region.lower)
+        self.operator = operator or Diffusion(positive_number(diffusivity, "diffusivity"))
+        self.diffusivity = self.operator.diffusivity
         try:
-            self._check_compatibility(torch.float64)
+            self._lay_out(torch.float64)
         except TypeError:  # written for a float32 recipe, perhaps; solve says so if it is not
-            self._check_compatibility(torch.float32)
+            self._lay_out(torch.float32)
+
+    @torch.no_grad()
+    def _lay_out(self, dtype: torch.dtype) -> None:
+        domain, boundary, generator = self.domain, self.boundary, torch.Generator().manual_seed(0)
+        is_whole = isinstance(domain, WholeSpace)
+        region = (
+            Boxed(domain.lower, domain.upper)
+            if isinstance(domain, WholeSpace)
+            else as_domain(domain)
+        )
+        x = region.sample(512, generator).to(dtype)
+        first = as_tensor(call(self.u0, "u0", x), "the result of u0")
+        self.dim, self.inputs = first.shape[1] if first.ndim == 2 else 1, 1 + x.shape[1]
+        self.classical_solver = "grid" if x.shape[1] <= MOST_GRIDDED else "simulation"
+        self.initial_values(x)
+
+        def given(t: Tensor, x: Tensor) -> Local:
+            local = self.operator.given(t.to(dtype), x.to(dtype), self.dim)
+            return Local(local.spread.double(), local.drift.double())
+
+        if isinstance(domain, WholeSpace):
+            if not isinstance(boundary, int | float) or boundary:
+                raise ValueError("a WholeSpace has no boundary, so give it none")
+            region = Reach(domain, given, self.horizon, is_constant=self.operator.is_constant)
+            boundary = Flux(self._initial_flux) if x.shape[1] <= MOST_GRIDDED else 0.0
+        self.region = region
+        self._values = boundary.elsewhere if isinstance(boundary, Flux) else boundary
+        if isinstance(boundary, Flux):
+            self.flux = FluxInclusion(boundary, region, self.initial_values)
+            self.flux.specimen_set(dtype)
+        self._is_held = not (is_whole or (self.flux and self.flux.is_everywhere))
+        points = self.spread_points(512)
+        self.conductivities = given(points[:, :1], points[:, 1:]).spread.square().sum(-1).mean(0)
+        if not self.conductivities.any():
+            raise ValueError("volatility must not be zero everywhere")
+        self.misfit = self._misfit(dtype)
 
     @property
     def conditions(self) -> list[SideCondition]:
-        return [
-            InitialProfile(self.region, self.initial_values),
-            BoundaryValues(self.region, self.horizon, self.boundary_values),
-        ]
+        has_flux = self.flux.applies if self.flux else None
+        held = BoundaryValues(self.region, self.horizon, self.boundary_values, has_flux)
+        return [InitialProfile(self.region, self.initial_values), *[held] * self._is_held]
 
     def initial_values(self, x: Tensor) -> Tensor:
-        return as_column(call(self.u0, "u0", x), "u0", x[:, :1], x=x)
+        return as_column(call(self.u0, "u0", x), "u0", x[:, :1].expand(-1, self.dim), x=x)
 
     def boundary_values(self, t: Tensor, x: Tensor) -> Tensor:
-        given = call(self.boundary, "boundary", t, x) if callable(self.boundary) else self.boundary
-        return as_column(given, "boundary", t, t=t, x=x)
+        given, like = self._values, t.expand(-1, self.dim)
+        if callable(given):
+            given = call(given, "boundary", t, x)
+        elif (given := as_tensor(given, "boundary")).shape == (self.dim,):
+            given = given.expand_as(like)
+        return as_column(given, "boundary", like, t=t, x=x)
+
+    @torch.no_grad()
+    def local(self, points: Tensor) -> Local:
+        box = self.region.lower, self.region.upper
+        return self.operator.local(points[:, :1], points[:, 1:], self.dim, box)
+
+    def _initial_flux(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """Where a WholeSpace is cut off, the flux stays that of u0, which starts no layer there."""
+        lower, upper = self.region.lower.to(x), self.region.upper.to(x)
+        hops = torch.diag(torch.finfo(x.dtype).eps ** 0.4 * (upper - lower))
+        ends = [((x + hop).minimum(upper), (x - hop).maximum(lower)) for hop in hops]
+        slopes = [
+            (self.initial_values(a) - self.initial_values(b)) / (a - b).sum(1, keepdim=True)
+            for a, b in ends
+        ]
+        conormals = (
+            self.operator.given(t, x, self.dim).conductivity
+            @ self.region.normals(x)[:, None, :, None]
+        )
+        return (conormals[..., 0] * torch.stack(slopes, -1)).sum(-1)
 
     def admissible(self, points: Tensor, u: Tensor) -> ConvexSet:
         return as_set(
@@ -90,16 +167,24 @@ class ParabolicInclusion(Problem):
     def scales(self, dtype: torch.dtype, unaided: Unaided) -> Scales:
         """The speed is what is left for the network to do: the ansatz's residual without it."""
         sides = self.region.upper - self.region.lower
-        slowest_mode = self.diffusivity * math.pi**2 * sides.pow(-2).sum().item()
-        time = min(self.horizon, 1 / slowest_mode)
-        scales = Scales(0.0, self.horizon, time, min(self.horizon / 20, time / 5), [1.0])
+        slowest_mode = math.pi**2 * (self.conductivities / sides**2).sum(1).min().item()
+        time = min(self.horizon, 1 / slowest_mode) if self._is_held else self.horizon
+        scales = Scales(0.0, self.horizon, time, min(self.horizon / 20, time / 5), [1.0] * self.dim)
         points = self.spread_points(4096).to(dtype)
-        u, rate = unaided(scales, points)
+        aid = unaided(scales, points)
+        u, rate = aid or (
+            self.initial_values(points[:, 1:]),
+            points.new_zeros(len(points), self.dim),
+        )
         slopes = measure_slopes(self, points, u)
         with self.locating(points, u):
             left = graph_residual(self.admissible(points, u), rate, gauged(scales.gamma, slopes))
-        speed = max(left.square().mean().sqrt().item(), _LEAST_SPEED * u.abs().max().item() / time)
-        return replace(scales, speed=[speed or 1 / time], slopes=slopes)
+        speed = _rms(left).maximum(_LEAST_SPEED * u.abs().amax(0).double() / time)
+        if aid is None:
+            values = [u, *(c.sample(512, torch.Generator(), dtype)[1] for c in self.conditions[1:])]
+            speed = torch.stack([speed, *(_rms(v) / time for v in values)]).amax(0)
+        speed = speed.where(speed > 0, speed.max().item() or 1 / time)
+        return replace(scales, speed=speed.tolist(), slopes=slopes)
 
     def plain_data(self) -> dict[str, Any]:
         return {
@@ -108,15 +193,27 @@ class ParabolicInclusion(Problem):
             "dimension": self.inputs - 1,
             "diffusivity": self.diffusivity,
             "breaks": list(self.breaks) or None,
+            "components": self.dim if self.dim > 1 else None,
+            "boundary": "none" if not self.region.has_boundary else "flux" if self.flux else None,
         }
 
     def given_values(self, points: Tensor) -> dict[str, Tensor]:
         t, x = points[:, :1], points[:, 1:]
-        return {
-            "domain": self.region.level(x),
-            "u0": self.initial_values(x),
-            "boundary": self.boundary_values(t, x),
-        }
+        values = {"domain": self.region.level(x), "u0": self.initial_values(x)}
+        if not self.diffusivity:
+            local = self.operator.given(t, x, self.dim)
+            mixed = local.spread.mT @ x.cos()[:, None, :, None]  # the matrices would be large
+            values |= {
+                "conductivity": mixed.square().sum((2, 3)),
+                "drift": local.drift + 0 * t[:, None],
+            }
+        if self.flux:
+            x = self.flux.places[torch.arange(len(t)) % len(self.flux.places)].to(t)
+            edge, u = torch.cat([t, x], 1), self.initial_values(x) * (1 + t / self.horizon)
+            with self.flux.locating(edge, u):
+                miss = graph_residual(self.flux.admissible(edge, u), t.cos() + u, Graph(1.0))
+            values |= {"flux": torch.cat([miss, x], 1)}
+        return values | {"boundary": self.boundary_values(t, points[:, 1:])}
 
     def typical_states(self, points: Tensor, spread: Tensor, speed: list[float]) -> Tensor:
         size = self.initial_values(points[:, 1:]).abs().max().item()
@@ -132,7 +229,7 @@ class ParabolicInclusion(Problem):
         places = places.reshape(-1, dim)
         if len(times) != len(places) and 1 not in (len(times), len(places)):
             raise ValueError(f"t and x must have as many rows, got {len(times)} and {len(places)}")
-        check_inside(self.region.level(places.detach()), places, "x must lie in the domain")
+        check_inside(self.region.level(places.detach()), places, self.region.outside)
         typed = [
             v for v, given in ((times, t), (places, x)) if isinstance(given, Tensor | np.ndarray)
         ]
@@ -140,17 +237,22 @@ class ParabolicInclusion(Problem):
         count = len(places) if len(times) == 1 else len(times)
         return torch.cat([v.to(like).expand(count, -1) for v in (times, places)], 1)
 
-    @torch.no_grad()
-    def _check_compatibility(self, dtype: torch.dtype) -> None:
+    def _misfit(self, dtype: torch.dtype) -> str:
+        if not self._is_held:
+            return ""
         generator = torch.Generator().manual_seed(0)
-        edge = self.region.sample_boundary(512, generator).to(dtype)
+        edge = self.conditions[1].sample(512, generator, dtype)[0][:, 1:]
         size = self.initial_values(self.region.sample(512, generator).to(dtype)).abs().max()
         given, wanted = self.initial_values(edge), self.boundary_values(0 * edge[:, :1], edge)
-        worst = int((given - wanted).abs().argmax())
-        if (given - wanted)[worst].abs() > 1e-4 * size:
-            place = ", ".join(f"{value:.4g}" for value in edge[worst].tolist())
-            raise ValueError(
-                f"u0 disagrees with the boundary values: at x = ({place}) u0 is "
-                f"{given[worst].item():.4g} and the boundary is {wanted[worst].item():.4g}; "
-                "change u0, or pass boundary=..."
-            )
+        row, column = divmod(int((given - wanted).abs().argmax()), self.dim)
+        if (given - wanted)[row, column].abs() <= 1e-4 * size:
+            return ""
+        place = ", ".join(f"{value:.4g}" for value in edge[row].tolist())
+        return (
+            f"u0 disagrees with the boundary values: at x = ({place}) u0 is "
+            f"{given[row, column]:.4g} and the boundary is {wanted[row, column]:.4g}"
+        )
+
+
+def _rms(values: Tensor) -> Tensor:
+    return values.square().mean(0).sqrt().double()

@@ -1,5 +1,6 @@
-"""Adaptive second-order backward differences in time, for a parabolic inclusion on a grid."""
+"""Adaptive second-order backward differences in time, for a parabolic inclusion on a mesh."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -7,15 +8,17 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.problems.calling import EvaluationError, linearized
-from drpinn_fast.reference.grids import Grid
+from drpinn_fast.problems.repelling import SHARP, mean_across, repels
+from drpinn_fast.reference.elements import Elements
+from drpinn_fast.reference.meshes import Mesh
 from drpinn_fast.reference.selection import Selection, SteppingError
 
 _FIRST_STEP = 1e-5  # of the horizon
 _SHORTEST = 1e-13  # step, of the horizon
 _MOST_GROWTH = 2.0  # of one step over the last; the formula is stable up to 1 + √2
 _NEWTON_STEPS = 30  # a front moves by about a cell in each
+_SETTLING = 3  # steps, before which a small update may only mean that a switch holds it
 _NEWTON_SHARE = 0.02  # of a step's allowed error
-_SHARP = 1e-12  # γ where a switch repels, of its usual value
 _MOST_STEPS = 20_000
 
 
@@ -23,20 +26,34 @@ class TooMuchWorkError(SteppingError):
     """The grid is too fine for the steps that the problem needs."""
 
 
-class Diffusion:
+class MeshRun:
     """A step errs by at most `tolerance` of the root mean square, and is at most `longest`."""
 
-    def __init__(self, selection: Selection, grid: Grid, tolerance: float, longest: float) -> None:
-        self.selection, self.problem, self.grid = selection, selection.problem, grid
+    def __init__(self, selection: Selection, mesh: Mesh, tolerance: float, longest: float) -> None:
+        self.selection, self.problem, self.mesh = selection, selection.problem, mesh
         self.tolerance, self.longest = max(tolerance, 16 * selection.eps), longest
-        u0 = self.problem.initial_values(grid.nodes.to(selection.dtype)).double()
-        self.times, self.frames, self.size = [0.0], [u0], _rms(u0)
+        self.elements = elements = Elements(self.problem, mesh, selection.dtype)
+        self._places = mesh.nodes[elements.free]
+        shares = elements.masses * mesh.region.importance(self._places)
+        self._shares = shares / shares.sum()
+        u0 = self.problem.initial_values(self._places.to(selection.dtype)).double()
+        self.times, self.frames, self.size = [0.0], [u0], self._rms(u0)
+        self._flux = u0.new_zeros(len(elements.flux_nodes), u0.shape[1])
+        self._has_repelled = False
+        self._on_edge = Selection(self.problem, None, selection.dtype, self.problem.flux)
 
-    def run(self, knots: Sequence[float], most_values: float, least_size: float) -> None:
+    def _rms(self, values: Tensor) -> Tensor:
+        return (self._shares.T @ values.square())[0].sqrt()
+
+    def held_values(self, time: float) -> Tensor:
+        edge = _points(time, self.mesh.nodes[self.elements.held]).to(self.selection.dtype)
+        return self.problem.boundary_values(edge[:, :1], edge[:, 1:]).double()
+
+    def run(self, knots: Sequence[float], most_values: float, least_size: Tensor) -> None:
         """Steps up to the horizon, landing on each knot. A size under `least_size` is nothing."""
-        horizon, nodes = self.problem.horizon, self.grid.nodes
-        self.selection.gauge_at(self._points(horizon / 2, nodes), self.frames[0])
-        self.size, step = max(self.size, least_size), _FIRST_STEP * horizon
+        horizon, nodes = self.problem.horizon, self._places
+        self.selection.gauge_at(_points(horizon / 2, nodes), self.frames[0])
+        self.size, step = self.size.maximum(least_size), _FIRST_STEP * horizon
         for knot in (*knots, horizon):
             while (left := knot - self.times[-1]) > _SHORTEST * horizon:
                 # Equal steps up to the knot, since a very short one would hold back the next.
@@ -47,7 +64,7 @@ class Diffusion:
                         f"no admissible step was found at t = {self.times[-1]:.6g}, where the "
                         "solution may blow up or end"
                     )
-                if len(self.times) > min(_MOST_STEPS, most_values / len(nodes)):
+                if len(self.times) > min(_MOST_STEPS, most_values / self.frames[0].numel()):
                     raise TooMuchWorkError(f"the steps became too many at t = {self.times[-1]:.6g}")
 
     def _attempt(self, step: float) -> float:
@@ -66,11 +83,11 @@ class Diffusion:
             u = None
         if u is None:
             return 0.25
-        size = max(self.size, _rms(u))
+        size = self.size.maximum(self._rms(u))
         # The formula's error is 2/11 of its distance from the parabola through the last three.
-        excess = 2 / 11 * _rms(u - predicted) / (self.tolerance * size) if size else 0.0
-        if len(frames) < 3 and not self.size:
-            excess = 0.0  # a start from zero has no size to be measured by
+        excesses = 2 / 11 * self._rms(u - predicted) / (self.tolerance * size)
+        # A start from zero has no size to be measured by.
+        excess = excesses.where(self.size > 0 if len(frames) < 3 else size > 0, 0.0).max().item()
         if excess <= 2:
             self.times.append(time)
             self.frames.append(u)
@@ -78,43 +95,98 @@ class Diffusion:
         return min(_MOST_GROWTH, max(0.2, 0.85 / max(excess, 1e-9) ** (1 / 3)))
 
     def _solve(self, time: float, step: float, base: Tensor, u: Tensor) -> Tensor | None:
-        """Newton's method on (u - base) / step - diffusivity Δu ∈ reaction(u)."""
-        grid, selection, diffusivity = self.grid, self.selection, self.problem.diffusivity
-        # The data may jump at the step's end.
-        time -= 2 * selection.eps * time + 1e-9 * step
-        points, edge = (self._points(time, x) for x in (grid.nodes, grid.crossings))
-        edge = edge.to(selection.dtype)
-        given = self.problem.boundary_values(edge[:, :1], edge[:, 1:]).double()
-        known = base / step + diffusivity * torch.from_numpy(grid.coupling @ given.numpy())
-        wanted, gamma = selection.wanted(points), torch.full_like(u, step)
+        """Newton's method on (u - base) / step - L u ∈ reaction(u), and on the flux's inclusion."""
+        elements, selection = self.elements, self.selection
+        time -= 2 * selection.eps * time + 1e-9 * step  # the data may jump at the step's end
+        elements.move_to(time)
+        masses, at, areas = elements.masses, elements.flux_nodes, elements.flux_areas
+        held, flux = self.held_values(time), self._flux
+        inside = _Equation(selection, _points(time, self._places), torch.full_like(u[:, :1], step))
+        if self._has_repelled and u.shape[1] == 1:
+            inside.spread_over(u, elements.variation(u, held))
+        on_edge = _Equation(
+            self._on_edge, _points(time, elements.flux_places), step * areas / masses[at]
+        )
         for iteration in range(_NEWTON_STEPS):
-            rate = u / step + diffusivity * torch.from_numpy(grid.stiffness @ u.numpy()) - known
-            residual, slopes = linearized(selection, [rate, u], points, wanted, gamma)
-            by_rate, by_state = (slope[..., 0] for slope in slopes)
-            # Newton's method would hold a node on a switch that in truth pushes it away.
-            repels = (by_rate < 0.5) & (by_state * step < -1e-3) & (gamma == step)
-            if selection.jumps and repels.any():
-                gamma = torch.where(repels, _SHARP * step, gamma)
+            loss = elements.loss_to(u, held).index_add_(0, at, -areas * flux)
+            if (found := inside.linearized((u - base) / step + loss / masses, u)) is None:
+                self._has_repelled = True
                 continue
-            by_rate = by_rate.clamp(min=selection.pull / 2)
+            sides, blocks = masses * found[0], masses[..., None] * found[1]
             # Growth beyond this is left to the iteration, which then asks for a shorter step.
-            shift = (1 / step + by_state / by_rate).clamp(min=0.5 / step)
-            sides = residual / by_rate
-            allowed = _NEWTON_SHARE * self.tolerance * max(self.size, _rms(u))
-            allowed += 16 * selection.eps * _rms(known) * step
-            if iteration and _rms(sides / shift) <= allowed:  # which bounds the update
-                return u
-            update = grid.solve(shift / diffusivity, sides / diffusivity)
-            u = u - update
-            if not u.isfinite().all():
-                return None
-            if iteration and not selection.jumps and _rms(update) <= allowed:
+            blocks.diagonal(0, 1, 2).add_(masses / step).clamp_(min=masses / step / 2)
+            if len(at):
+                if (found := on_edge.linearized(flux, u[at])) is None:
+                    continue
+                sides.index_add_(0, at, areas * found[0])
+                blocks.index_add_(0, at, areas[..., None] * found[1])
+            size = self.size.maximum(self._rms(u))
+            allowed = _NEWTON_SHARE * self.tolerance * size + 16 * selection.eps * size
+            bound = self._rms(sides / blocks.diagonal(0, 1, 2))  # of the update
+            if not (is_done := iteration > 0 and (bound <= allowed).all()):
+                update = elements.solve(blocks, sides)
+                u = u - update
+                if len(at):
+                    flux = flux - found[0] + (found[1] @ update[at, :, None])[..., 0]
+                if not u.isfinite().all():
+                    return None
+                is_done = (
+                    iteration > 0
+                    and (self._rms(update) <= allowed).all()
+                    and (iteration > _SETTLING or not (selection.jumps or self._on_edge.jumps))
+                )
+            if is_done:
+                self._flux = flux
                 return u
         return None
 
-    @staticmethod
-    def _points(time: float, x: Tensor) -> Tensor:
-        return torch.cat([x.new_full((len(x), 1), time), x], 1)
+
+class _Equation:
+    """A selection at some points, with a γ for each."""
+
+    def __init__(self, selection: Selection, points: Tensor, gamma: Tensor) -> None:
+        self._selection, self._points, self._gamma, self._usual = selection, points, gamma, gamma
+        self._wanted = selection.wanted(points)
+        self._spread: tuple[Tensor, Tensor] | None = None
+
+    def _sharply(self, rate: Tensor, rows: Tensor, states: Tensor) -> Tensor:
+        """The residual at several states (K, rows, 1) for each row."""
+        constants = rate[rows], self._points[rows], self._wanted[rows], SHARP * self._usual[rows]
+        rate, *rest = (v.repeat(len(states), 1) for v in constants)
+        return self._selection(rate, states.flatten(0, 1), *rest).view_as(states)
+
+    def spread_over(self, u: Tensor, variation: Tensor) -> None:
+        """Finds the nodes in whose cells a switch may repel."""
+        everywhere = functools.partial(self._sharply, 0 * u, torch.arange(len(u)))
+        if len(rows := repels(everywhere, u, 2 * variation).nonzero()[:, 0]):
+            self._spread, self._gamma = (rows, variation[rows]), self._gamma.clone()
+            self._gamma[rows] *= SHARP
+
+    def linearized(self, rate: Tensor, u: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The residual and its slope in u, over its slope in the rate. None once γ has changed."""
+        selection, gamma = self._selection, self._gamma
+        residual, (by_rate, by_state) = linearized(
+            selection, [rate, u], self._points, self._wanted, gamma
+        )
+        if selection.jumps:
+            # Newton's method would hold a node on a switch that in truth pushes it away.
+            pushes = (by_rate.diagonal(0, 1, 2) < 0.5) & (
+                by_state.diagonal(0, 1, 2) * gamma < -1e-3
+            )
+            if (is_new := pushes.any(1, keepdim=True) & (gamma == self._usual)).any():
+                self._gamma = torch.where(is_new, SHARP * gamma, gamma)
+                return None
+        if self._spread:
+            rows, width = self._spread
+            residual[rows] = mean_across(functools.partial(self._sharply, rate, rows), u[rows], width)
+        by_rate.diagonal(0, 1, 2).clamp_(min=selection.pull / 2)
+        both = torch.cat([residual[..., None], by_state], -1)
+        both = both / by_rate if u.shape[1] == 1 else torch.linalg.solve_ex(by_rate, both).result
+        return both[..., 0], both[..., 1:]
+
+
+def _points(time: float, x: Tensor) -> Tensor:
+    return torch.cat([x.new_full((len(x), 1), time), x], 1)
 
 
 def _extrapolated(times: list[float], frames: list[Tensor], time: float) -> Tensor:
@@ -123,7 +195,3 @@ def _extrapolated(times: list[float], frames: list[Tensor], time: float) -> Tens
         weight = math.prod((time - other) / (own - other) for other in times if other != own)
         result.add_(frame, alpha=weight)
     return result
-
-
-def _rms(values: Tensor) -> float:
-    return values.norm().item() / math.sqrt(values.numel())

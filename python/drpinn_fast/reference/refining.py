@@ -1,14 +1,13 @@
 """A problem's classical solution, refined until it agrees with itself, and the report's measure."""
 
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import torch
-from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from drpinn_fast.problems import Problem
+from drpinn_fast.problems.context import one_blas_thread
 from drpinn_fast.reference.fields import fields
 from drpinn_fast.reference.selection import Guide, Selection, SteppingError
 from drpinn_fast.reference.trajectories import trajectories
@@ -33,9 +32,10 @@ class _Solver(NamedTuple):
     # States are compared at this many equispaced times, as many knots at most, and these places.
     times: int
     places: int  # for each dimension of space
+    onset: float = 0.0  # the share of the horizon in which it may not resolve the state
 
 
-_SOLVERS = {"collocation": _Solver(trajectories, 4096, 1), "grid": _Solver(fields, 48, 1024)}
+SOLVERS = {"collocation": _Solver(trajectories, 4096, 1), "grid": _Solver(fields, 48, 1024, 5e-3)}
 
 
 class Distance(NamedTuple):
@@ -48,14 +48,20 @@ class Reference:
     """The finer of two approximations. `uncertainty` is how far the coarser lies from it."""
 
     def __init__(self, problem: Problem, coarse: Approximation, fine: Approximation) -> None:
-        self.state, solver = fine, _SOLVERS[problem.classical_solver]
+        self.state, solver = fine, SOLVERS[problem.classical_solver]
         equal = torch.linspace(0, problem.horizon, solver.times + 1, dtype=torch.float64)
         knots = fine.knots[:: 1 + len(fine.knots) // solver.times]
         self._times = torch.cat([equal, knots]).unique()
         self._places = problem.even_places(solver.places * (problem.inputs - 1))
         self._values = self._sampled(fine)
-        own, spread = (
-            _rms(v).amax(0) for v in (self._values, self._sampled(coarse) - self._values)
+        own, spreads = _rms(self._values).amax(0), _rms(self._sampled(coarse) - self._values)
+        # No grid resolves what a jump of u0 does at first, and the next moments show its effect.
+        is_early = self._times < solver.onset * problem.horizon
+        is_kept = ~is_early | (spreads <= spreads[~is_early].amax(0)).all(1)
+        self._times, self._values, spread = (
+            self._times[is_kept],
+            self._values[is_kept],
+            spreads[is_kept].amax(0),
         )
         rests = (own <= _AT_REST * own.max()) & (own <= 10 * spread)
         # A state that is zero throughout has no size, and its error is absolute.
@@ -86,12 +92,11 @@ def references(
     joins: Sequence[float] = (),
 ) -> Iterator[Reference]:
     """Ever finer ones, at least one. They follow the `guide`, which has kinks at the `joins`."""
-    solver, coarse, found = _SOLVERS[problem.classical_solver], None, False
+    solver, coarse, found = SOLVERS[problem.classical_solver], None, False
     approximations = solver.refinements(Selection(problem, guide, dtype), tolerance, joins)
     while True:
         try:
-            # SciPy's BLAS threads would spin against torch's.
-            with _thread_pools().limit(limits=1, user_api="blas"):
+            with one_blas_thread():
                 fine = next(approximations, None)
         except SteppingError:
             if not found:
@@ -103,9 +108,6 @@ def references(
             found = True
             yield Reference(problem, coarse, fine)
         coarse = fine
-
-
-_thread_pools = functools.cache(ThreadpoolController)
 
 
 def _rms(values: Tensor) -> Tensor:

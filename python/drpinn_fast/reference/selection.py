@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.problems import Problem
-from drpinn_fast.problems.calling import finite_rows
+from drpinn_fast.problems.base import Inclusion
+from drpinn_fast.problems.calling import checked_shape, finite_rows
 from drpinn_fast.problems.gauge import gauged, measure_slopes
 from drpinn_fast.problems.scales import Slopes
 from drpinn_fast.sets.graph import Bands
@@ -27,12 +28,20 @@ class SteppingError(RuntimeError):
 class Selection:
     """Takes and gives float64, and calls the user's functions in `dtype`.
 
-    The wanted rate is the guide's, or without one zero.
+    The wanted rate is the guide's, or without one zero. `inclusion` is the problem's own, unless
+    it is that of its flux.
     """
 
-    def __init__(self, problem: Problem, guide: Guide | None, dtype: torch.dtype) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        guide: Guide | None,
+        dtype: torch.dtype,
+        inclusion: Inclusion | None = None,
+    ) -> None:
         self.problem, self.guide, self.dtype = problem, guide, dtype
-        admissible = problem.specimen_set(dtype)
+        self._inclusion = inclusion or problem
+        admissible = self._inclusion.specimen_set(dtype)
         self.eps = torch.finfo(dtype).eps
         self.jumps, self._chooses = jumps(admissible), offers_choice(admissible)
         self.pull = 4 * self.eps**0.5 if self.jumps else 1.0
@@ -41,7 +50,7 @@ class Selection:
     def gauge_at(self, points: Tensor, state: Tensor) -> None:
         if self.jumps:
             typed = points.to(self.dtype), state.to(self.dtype)
-            self._slopes = measure_slopes(self.problem, *typed, Bands.ALL)
+            self._slopes = measure_slopes(self._inclusion, *typed, Bands.ALL)
 
     def wanted(self, points: Tensor) -> Tensor:
         if self.guide is None or not self._chooses:
@@ -54,15 +63,12 @@ class Selection:
         excess = self.pull * (rate - wanted)
         z = wanted if self.pull == 1 else rate - excess
         z, state, points, gamma = (v.to(self.dtype) for v in (z, state, points, gamma))
-        with self.problem.locating(points, state):
+        with self._inclusion.locating(points, state):
             graph = gauged(gamma, self._slopes, bands=Bands.ALL)
-            residual = graph_residual(self.problem.admissible(points, state), z, graph)
-        if residual.shape != z.shape:
-            raise ValueError(
-                f"the right-hand side must give one set for each point, shape {tuple(z.shape)}, "
-                f"but it broadcasts to {tuple(residual.shape)}"
-            )
-        return finite_rows(excess + residual, "the residual", point=points, state=state)
+            residual = graph_residual(self._inclusion.admissible(points, state), z, graph)
+        return finite_rows(
+            excess + checked_shape(residual, z), "the residual", point=points, state=state
+        )
 
     def inside(self, times: Tensor, starts: Tensor, ends: Tensor) -> Tensor:
         """The times, moved off the ends of their steps, where the data may jump."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import positive_number, whole_number
 from drpinn_fast.problems.context import plain_torch, solver_torch
-from drpinn_fast.reference.refining import Reference, references
+from drpinn_fast.reference.refining import SOLVERS, Reference, references
 from drpinn_fast.sets.values import Values, like_given
 
 _TOLERANCES = (1e-5, 5e-4, 1e-3, 3e-3)  # by the number of dimensions of space
@@ -60,6 +60,8 @@ def time_step(problem: Problem, steps: int = 2000, *, tolerance: float | None = 
         raise ValueError(
             "time_step needs a ParabolicInclusion, or a DifferentialInclusion without a target"
         )
+    if problem.classical_solver not in SOLVERS:
+        raise ValueError(f"time_step takes at most three dimensions, got {problem.inputs - 1}")
     count = whole_number(steps, "steps", 1) + 1
     if count * problem.dim > _MOST_VALUES:
         raise ValueError(

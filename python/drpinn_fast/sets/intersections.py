@@ -161,7 +161,7 @@ class Intersection(Constrained):
                 "Singleton, with their shifts, multiples and products, and at most one Ball or "
                 "Ellipsoid"
             )
-        self.sets = tuple(
+        self.sets: tuple[ConvexSet, ...] = tuple(
             [part for C in sets for part in (C.sets if type(C) is Intersection else [C])]
         )
         self.dim = common_dimension(**{f"set {i + 1}": C.dim for i, C in enumerate(sets)})

@@ -8,15 +8,18 @@ import torch
 
 from drpinn_fast.checks.report import Report
 from drpinn_fast.checks.status import Status
-from drpinn_fast.models.ansatz import Endpoints, HeatLift, InitialValue, Penalty
+from drpinn_fast.models.ansatz import Endpoints, HeatLift, InitialValue, Penalty, RoughStart
 from drpinn_fast.models.networks import TanhNetwork, new_network
-from drpinn_fast.models.trial import Pieces, Trial
+from drpinn_fast.models.splines import SplineNetwork, SplineTrial
+from drpinn_fast.models.trial import AnsatzTrial, Pieces, Trial
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.storage import archive
 from drpinn_fast.storage.fingerprint import check_fingerprint, fingerprint
 
-_ANSATZES: dict[str, Any] = {c.__name__: c for c in (InitialValue, Endpoints, HeatLift, Penalty)}
+_ANSATZES: dict[str, Any] = {
+    c.__name__: c for c in (InitialValue, Endpoints, HeatLift, Penalty, RoughStart)
+}
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _FORMER_REASONS = {
     "the dense checks hold": Status.CONVERGED,
@@ -41,6 +44,7 @@ def encode_solution(
         "ansatz": [type(first.ansatz).__name__, vars(first.ansatz)] if is_ours else None,
         "rescale": first.rescale,
         "layers": first.network.sizes if type(first.network) is TanhNetwork else None,
+        "splines": isinstance(first, SplineTrial),
         "windows": [
             {"scales": asdict(trial.scales), "weights": dict(trial.network.state_dict())}
             for trial in pieces.trials
@@ -56,6 +60,23 @@ def load_solution(
 ) -> tuple[Pieces, Report, list[float]]:
     data = archive.read(path, "solution")
     check_fingerprint(data["problem"], problem, path)
+    dtype = _DTYPES[data["dtype"]]
+    trials: list[Trial] = (
+        [
+            SplineTrial(
+                problem, SplineNetwork.from_state(w["weights"]), Scales(**w["scales"]), dtype
+            )
+            for w in data["windows"]
+        ]
+        if data.get("splines")
+        else _in_ansatzes(data, path, problem, own_network, own_ansatz)
+    )
+    return Pieces(trials), _report_from(data["report"]), data["history"].tolist()
+
+
+def _in_ansatzes(
+    data: dict[str, Any], path: Any, problem: Problem, own_network: Any, own_ansatz: Any
+) -> list[Trial]:
     for saved, part, own in (("layers", "network", own_network), ("ansatz", "ansatz", own_ansatz)):
         if data[saved] is None and own is None:
             raise ValueError(
@@ -64,7 +85,8 @@ def load_solution(
             )
     name, settings = data["ansatz"] or (None, {})
     ansatz: Any = _ANSATZES[name](**settings) if name else own_ansatz
-    dtype, trials = _DTYPES[data["dtype"]], []
+    dtype = _DTYPES[data["dtype"]]
+    trials: list[Trial] = []
     for window in data["windows"]:
         with torch.random.fork_rng([]):
             network = (
@@ -77,9 +99,11 @@ def load_solution(
         except RuntimeError as error:
             raise ValueError(f"{path} was saved with another network: {error}") from None
         trials.append(
-            Trial(problem, ansatz, network, Scales(**window["scales"]), data["rescale"], dtype)
+            AnsatzTrial(
+                problem, ansatz, network, Scales(**window["scales"]), data["rescale"], dtype
+            )
         )
-    return Pieces(trials), _report_from(data["report"]), data["history"].tolist()
+    return trials
 
 
 def _report_from(saved: dict[str, Any]) -> Report:

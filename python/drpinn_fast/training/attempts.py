@@ -7,17 +7,17 @@ import torch
 
 from drpinn_fast.checks.estimate import Estimate
 from drpinn_fast.checks.report import Account
-from drpinn_fast.checks.residual import unfitted_times
-from drpinn_fast.models.trial import Pieces, Trial
+from drpinn_fast.models.splines import Splines
+from drpinn_fast.models.trial import Trial
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.scales import Scales
+from drpinn_fast.training.marching import Marching
 from drpinn_fast.training.recipe import Recipe
-from drpinn_fast.training.windows import Marching
+from drpinn_fast.training.spline_windows import SplineMarching
+from drpinn_fast.training.windows import OrdinaryMarching
 
-_MOST_ATTEMPTS = 4
 _AIM = 0.1  # of the error's limit, since the error follows the goal only roughly
 _PASSED_OVER = 100  # goals: no survey that looked there would have let such a residual by
-_MOST_TIGHTENING = 1e-3  # an error of order one says only that the goal was far too lax
 _LEAST_GOAL = {torch.float64: 1e-10, torch.float32: 1e-4}  # that the windows can still meet
 
 
@@ -53,9 +53,8 @@ class Attempts:
         lessons = self.lessons
         recipe, scales = replace(self.recipe, goal=lessons.goal), self.scales
         suspects = torch.tensor(lessons.suspects, dtype=torch.float64)
-        return Marching(
-            self.problem, recipe, replace(scales, size=lessons.sizes), generator, suspects
-        )
+        kind = SplineMarching if isinstance(recipe.network, Splines) else OrdinaryMarching
+        return kind(self.problem, recipe, replace(scales, size=lessons.sizes), generator, suspects)
 
     @property
     def done(self) -> bool:
@@ -68,16 +67,16 @@ class Attempts:
         """After a failed check. Returns whether training goes on."""
         recipe, lessons = self.recipe, self.lessons
         assert recipe.residual and recipe.tolerance and recipe.error_limit
-        if self.current.stuck or lessons.attempts == _MOST_ATTEMPTS:
+        if self.current.stuck or lessons.attempts == self.current.most_attempts:
             return False
         level = max(recipe.tolerance, _PASSED_OVER * lessons.goal)
-        missed = unfitted_times(self.problem, Pieces(self.trials()), recipe.residual, level)
+        missed = self.current.missed_times(level)
         least = _LEAST_GOAL[recipe.dtype]
-        if fresh := set(missed.tolist()) - set(lessons.suspects):
+        if fresh := set(missed) - set(lessons.suspects):
             lessons.suspects += sorted(fresh)
         elif estimate and self.may_tighten and lessons.goal > least:
             factor = _AIM * recipe.error_limit / max(estimate.error, recipe.error_limit)
-            lessons.goal = max(lessons.goal * max(factor, _MOST_TIGHTENING), least)
+            lessons.goal = max(lessons.goal * max(factor, self.current.most_tightening), least)
             lessons.sizes = estimate.sizes
         else:
             return False
@@ -90,7 +89,7 @@ class Attempts:
         return (self.current if is_whole else self.finished or self.current).trials()
 
     def account(self) -> Account:
-        untried = () if self.may_tighten else ("a smaller goal",)
+        untried = ("a smaller goal",) * (not self.may_tighten) + self.current.remedies
         if self.finished is None:
             return self.current.account()._replace(untried=untried)
         trouble = (

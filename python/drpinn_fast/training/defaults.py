@@ -8,21 +8,34 @@ import math
 from dataclasses import fields, replace
 
 import torch
+from torch import Tensor
 
 from drpinn_fast.checks.report import Criteria
-from drpinn_fast.models.ansatz import Endpoints, HeatLift, InitialValue
+from drpinn_fast.models.ansatz import (
+    Endpoints,
+    HeatLift,
+    InitialValue,
+    RoughStart,
+    has_heat_series,
+    why_not_exact,
+)
 from drpinn_fast.models.networks import MLP
+from drpinn_fast.models.smoothness import find_kink
+from drpinn_fast.models.splines import Splines
 from drpinn_fast.optimizers.levenberg import LevenbergMarquardt
 from drpinn_fast.optimizers.schedules import LinearDecay
 from drpinn_fast.optimizers.soap import SOAP
 from drpinn_fast.optimizers.steppers import specimen
 from drpinn_fast.problems import Problem
+from drpinn_fast.problems.domains import MOST_GRIDDED
 from drpinn_fast.sets.interface import offers_choice, switches
 from drpinn_fast.training.recipe import Recipe
 from drpinn_fast.training.residuals import DistanceResidual, GraphResidual
 from drpinn_fast.training.samplers import Stratified
 
 EDITION = 2
+_SPLINE_GOALS = {1: 3e-5, 2: 1e-4, 3: 4e-4}  # by the number of dimensions
+_WHOLE_SPAN = ("ansatz", "residual", "sampler", "optimizer", "schedule", "finish", "patience")
 
 
 def completed(recipe: Recipe, problem: Problem, edition: int = EDITION) -> Recipe:
@@ -30,12 +43,16 @@ def completed(recipe: Recipe, problem: Problem, edition: int = EDITION) -> Recip
     is_ordinary = problem.region is None
     usual = LevenbergMarquardt if is_ordinary else SOAP
     if recipe.optimizer is usual and edition > 1:
-        recipe = replace(recipe, optimizer=None)
+        recipe = replace(
+            recipe,
+            optimizer=None,
+            windows=recipe.windows if is_ordinary else recipe.windows or False,
+        )
     takes_residuals = specimen(recipe.optimizer or usual).takes_residuals
     if is_ordinary:
         defaults = _ordinary(recipe, problem, edition, takes_residuals=takes_residuals)
     else:
-        defaults = _parabolic(takes_residuals=takes_residuals)
+        defaults = _parabolic(recipe, problem, edition, takes_residuals=takes_residuals)
     admissible = problem.specimen_set(recipe.dtype)
     is_exact = switches(admissible, in_every_coordinate=edition == 1)
     defaults = replace(
@@ -48,8 +65,12 @@ def completed(recipe: Recipe, problem: Problem, edition: int = EDITION) -> Recip
     result = replace(
         defaults, **{name: value for name, value in given.items() if value is not None}
     )
-    if result.windows and not (is_ordinary and isinstance(result.ansatz, InitialValue)):
-        raise ValueError("windows need an ordinary inclusion and the InitialValue ansatz")
+    if isinstance(result.network, Splines):
+        _check_splines(recipe, problem)
+    elif result.windows and not (is_ordinary and isinstance(result.ansatz, InitialValue)):
+        raise ValueError(
+            "windows need an ordinary inclusion and the InitialValue ansatz, or dr.Splines"
+        )
     if result.windows and (result.finish or not result.goal):
         raise ValueError("windows need a positive goal, and take no L-BFGS finish")
     return result
@@ -87,15 +108,49 @@ def _ordinary(recipe: Recipe, problem: Problem, edition: int, *, takes_residuals
     )
 
 
-def _parabolic(*, takes_residuals: bool) -> Recipe:
+def _not_for_splines(recipe: Recipe) -> list[str]:
+    """The settings that only a network on the whole horizon can use."""
+    names = [name for name in _WHOLE_SPAN if getattr(recipe, name)]
+    return names + ["windows"] * (recipe.windows is False) + ["rescale"] * (not recipe.rescale)
+
+
+def _check_splines(recipe: Recipe, problem: Problem) -> None:
+    if not 1 <= problem.inputs - 1 <= MOST_GRIDDED:
+        raise ValueError("Splines need a parabolic inclusion in at most three dimensions")
+    if names := _not_for_splines(recipe):
+        raise ValueError(f"Splines choose their own {' and '.join(names)}; use a dr.MLP for that")
+
+
+def _parabolic(recipe: Recipe, problem: Problem, edition: int, *, takes_residuals: bool) -> Recipe:
+    dim = problem.inputs - 1
+    is_free = recipe.network is None and recipe.goal != 0 and not _not_for_splines(recipe)
+    if isinstance(recipe.network, Splines) or (is_free and dim <= MOST_GRIDDED and edition > 1):
+        goal = max(_SPLINE_GOALS.get(dim, 0), 1e3 * torch.finfo(recipe.dtype).eps)
+        return Recipe(
+            Splines(), RoughStart(), steps=20_000, windows=True, goal=goal, tolerance=2e-2
+        )
+    ansatz = recipe.ansatz or (
+        HeatLift() if edition == 1 or _can_lift(problem, recipe.dtype) else RoughStart()
+    )
+    is_rough = isinstance(ansatz, RoughStart)
     return Recipe(
         network=MLP(20, 3) if takes_residuals else MLP(48, 3, mixed_precision=True),
         optimizer=functools.partial(SOAP, lr=6e-3),
-        ansatz=HeatLift(),
-        sampler=Stratified(1024),
-        steps=300 if takes_residuals else 2000,
+        ansatz=ansatz,
+        sampler=Stratified(1024 if dim <= MOST_GRIDDED else 512),
+        steps=300 if takes_residuals else 4000 if is_rough else 2000,
         patience=0,
         windows=False,
         goal=1e-6,
-        tolerance=2e-2,
+        tolerance=5e-2 if is_rough else 2e-2,
     )
+
+
+def _can_lift(problem: Problem, dtype: torch.dtype) -> bool:
+    def data(points: Tensor) -> Tensor:
+        values = problem.boundary_values(points[:, :1], points[:, 1:])
+        if has_heat_series(problem):
+            return values
+        return values + problem.initial_values(points[:, 1:])
+
+    return not why_not_exact(problem) and find_kink(data, problem, dtype) is None

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.models.networks import new_network
-from drpinn_fast.models.trial import Evaluation, Trial
+from drpinn_fast.models.trial import AnsatzTrial, Evaluation, chunk_size
 from drpinn_fast.optimizers.steppers import specimen, stepper_for
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.scales import Scales
@@ -24,17 +24,23 @@ class Fit:
         assert recipe.ansatz and recipe.residual and recipe.optimizer
         network = new_network(recipe.network, problem.inputs, problem.dim, generator)
         self.residual: Residual = recipe.residual
-        self.trial = Trial(problem, recipe.ansatz, network, scales, recipe.rescale, recipe.dtype)
+        self.trial = AnsatzTrial(
+            problem, recipe.ansatz, network, scales, recipe.rescale, recipe.dtype
+        )
         gradient_only = not specimen(recipe.optimizer).takes_residuals
         self.inclusion = InclusionTerm(self.trial, self.residual, gradient_only=gradient_only)
-        self.loss = Loss(network, [self.inclusion, *penalty_terms(self.trial)])
+        self.loss = Loss(
+            network,
+            [self.inclusion, *penalty_terms(self.trial)],
+            is_recorded=self.trial.is_recorded,
+        )
         self.stepper = stepper_for(recipe.optimizer(list(self.loss.unknowns)))
         self.memory: dict[str, Tensor] = {}
 
     @torch.no_grad()
     def inspect(self, points: Tensor, *, as_trained: bool = False) -> Evaluation:
         measure = self.inclusion.as_trained if as_trained else self.residual
-        chunks = points.to(self.trial.dtype).split(4096)
+        chunks = points.to(self.trial.dtype).split(chunk_size(points))
         parts = [self.trial.evaluate(measure, chunk) for chunk in chunks]
         return Evaluation(*(torch.cat(part) for part in zip(*parts, strict=True)))
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from drpinn_fast.models.networks import Recording, TanhNetwork, recorded_jacobian, recorded_slopes
+from drpinn_fast.models.networks import Recording, recorded_jacobian, recorded_slopes
 from drpinn_fast.optimizers.levenberg import Linearize
 from drpinn_fast.optimizers.linear_models import Block, OutputLayer
 from drpinn_fast.problems.calling import EvaluationError
@@ -15,12 +15,12 @@ Blocks = list[tuple[Tensor, list[Recording]]]  # each term's residuals, and its 
 
 
 class Loss:
-    def __init__(self, network: nn.Module, terms: list[Term]) -> None:
+    def __init__(self, network: nn.Module, terms: list[Term], *, is_recorded: bool) -> None:
         self.terms = terms
         others = [unknown for term in terms for unknown in term.unknowns()]
         self.unknowns = [*network.parameters(), *others]
         self._learned = [unknown for unknown in self.unknowns if unknown.requires_grad]
-        self._is_recorded = isinstance(network, TanhNetwork) and not others
+        self._is_recorded = is_recorded and not others
 
     def _blocks(self) -> Blocks:
         passes: list[list[Recording]] = [[] for _ in self.terms]

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from drpinn_fast.models.ansatz import Ansatz
 from drpinn_fast.models.networks import MLP
+from drpinn_fast.models.splines import Splines
 from drpinn_fast.problems.calling import positive_number, whole_number
 from drpinn_fast.training.residuals import Residual
 from drpinn_fast.training.samplers import Draw
@@ -19,7 +20,7 @@ class Recipe:
     """How to train. Each field left at None is chosen for the problem; see docs/solving.md.
 
     Args:
-        network: a `dr.MLP`, any module (it is copied), or a function from the numbers of inputs
+        network: a `dr.MLP`, `dr.Splines`, any module (it is copied), or a function from the numbers of inputs
             and outputs to a module.
         ansatz: how the network meets the side conditions, such as `dr.InitialValue()`.
         residual: `dr.DistanceResidual()` or `dr.GraphResidual()`.
@@ -33,7 +34,8 @@ class Recipe:
         patience: the steps without progress before a restart; 0 never restarts.
         windows: whether to march through time, with a network for each window.
         rescale: whether to bring inputs, outputs and residuals to order one.
-        goal: stop once the relative residual is under this everywhere; 0 takes every step.
+        goal: stop once the relative residual is under this everywhere; 0 takes every step. With
+            `Splines`, the relative error that each window aims at.
         tolerance: the largest relative residual of a converged solution.
         error_limit: the largest `report.error` of one: 1e-3 for an ODE, and 1e-2 for a PDE.
 
@@ -41,7 +43,7 @@ class Recipe:
     True
     """
 
-    network: MLP | nn.Module | Callable[[int, int], nn.Module] | None = None
+    network: MLP | Splines | nn.Module | Callable[[int, int], nn.Module] | None = None
     ansatz: Ansatz | None = None
     residual: Residual | None = None
     sampler: Callable[[Draw], Tensor] | None = None
@@ -59,7 +61,10 @@ class Recipe:
 
     def __post_init__(self) -> None:
         expected: dict[str, tuple[Any, str]] = {
-            "network": (MLP | Callable, "a dr.MLP, a module, or a function of (inputs, outputs)"),
+            "network": (
+                MLP | Splines | Callable,
+                "a dr.MLP, dr.Splines, a module, or a function of (inputs, outputs)",
+            ),
             "ansatz": (Ansatz, "an ansatz such as dr.InitialValue()"),
             "residual": (Residual, "dr.DistanceResidual() or dr.GraphResidual()"),
             "sampler": (Callable, "a sampler such as dr.Uniform(512) or dr.Points(points)"),

@@ -34,7 +34,7 @@ class Solution:
 
     @plain_torch()
     def __call__(self, t: Values, x: Values | None = None) -> Any:
-        """The state, (N, d), or u, (N, 1); differentiable in t and x, in the caller's dtype.
+        """The state, (N, d), or u, (N, m); differentiable in t and x, in the caller's dtype.
 
         t is a number, a list, (N,) or (N, 1). x is (N, n), and one t or one x serves all rows.
         """
@@ -46,7 +46,7 @@ class Solution:
         """The derivative in time of what a call returns."""
         points = self.problem.points_from(t, x)
         inputs = points.to("cpu", self._pieces.dtype)
-        if not self.problem.diffusivity and not inputs.requires_grad and not modes.transformed():
+        if self.problem.region is None and not inputs.requires_grad and not modes.transformed():
             return like_given(self._pieces.state_and_rate(inputs)[1].to(points), t, x)
         forward = torch.zeros_like(inputs)
         forward[:, 0] = 1

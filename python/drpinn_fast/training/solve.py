@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 from tqdm.auto import tqdm
 
 from drpinn_fast.checks.estimate import Estimate
 from drpinn_fast.checks.report import assess
-from drpinn_fast.models.smoothness import check_smooth
 from drpinn_fast.models.trial import Pieces
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import whole_number
@@ -97,7 +95,7 @@ class Run:
             else WholeSpan(problem, self.recipe, scales, generator)
         )
         if not begun_with:  # what was begun may go on, and its report says how wrong it is
-            check_smooth(self.strategy.trials()[0])
+            self.strategy.trials()[0].check_smooth()
         if self.checkpoint:
             self._resume(self.checkpoint, edition)
 
@@ -169,10 +167,6 @@ class Run:
 
 
 def _scales(problem: Problem, recipe: Recipe) -> Scales:
-    def unaided(scales: Scales, points: Tensor) -> tuple[Tensor, Tensor]:
-        assert recipe.ansatz is not None
-        form = recipe.ansatz.blend(problem, scales, recipe.rescale, recipe.dtype)
-        offset, _ = form.jets(points, problem.diffusivity)
-        return offset.value, offset.rate
-
-    return problem.scales(recipe.dtype, unaided)
+    ansatz = recipe.ansatz
+    assert ansatz is not None
+    return problem.scales(recipe.dtype, lambda s, p: ansatz.unaided(problem, s, recipe.rescale, p))

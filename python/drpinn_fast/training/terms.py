@@ -7,9 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from drpinn_fast.models.networks import Recording
-from drpinn_fast.models.trial import Trial
+from drpinn_fast.models.trial import AnsatzTrial
 from drpinn_fast.problems.calling import finite_rows
 from drpinn_fast.problems.conditions import SideCondition
+from drpinn_fast.problems.fluxes import FluxInclusion
+from drpinn_fast.problems.operators import Local
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.sets import ConvexSet
 from drpinn_fast.sets.graph import Graph
@@ -41,7 +43,7 @@ class Term:
 class InclusionTerm(Term):
     """The mean squared residual of the inclusion. `gradient_only` spares the rest of its slope."""
 
-    def __init__(self, trial: Trial, residual: Residual, *, gradient_only: bool) -> None:
+    def __init__(self, trial: AnsatzTrial, residual: Residual, *, gradient_only: bool) -> None:
         self.trial, self.residual = trial, residual
         speed = trial.speed
         self._slowness = 1 / (speed if len(speed) > 1 else speed.item())
@@ -93,7 +95,7 @@ class InclusionTerm(Term):
 class PenaltyTerm(Term):
     """The mean squared miss of a side condition that the ansatz does not meet by itself."""
 
-    def __init__(self, trial: Trial, condition: SideCondition, weight: float) -> None:
+    def __init__(self, trial: AnsatzTrial, condition: SideCondition, weight: float) -> None:
         self.trial, self.condition, self.weight = trial, condition, weight
         self._size = trial.speed * (trial.scales.time if trial.rescale else 1)
 
@@ -102,10 +104,43 @@ class PenaltyTerm(Term):
         self.points, self.values = self.condition.sample(count, draw.generator, self.trial.dtype)
 
     def residuals(self, recordings: list[Recording]) -> Tensor:
-        miss = self.trial.state_and_rate(self.points, recordings)[0] - self.values
+        x = self.points[:, 1:]
+        still = Local(x.new_zeros(1, 1, x.shape[1], 0), x.new_zeros(1, 1, x.shape[1]))
+        miss = self.trial.jet(self.points, still, recordings).value - self.values
+        return miss / self._size * math.sqrt(self.weight / max(1, len(self.points)))
+
+
+class FluxTerm(Term):
+    """The mean squared graph residual of a `Flux`, in units of the state over a layer's width."""
+
+    def __init__(self, trial: AnsatzTrial, flux: FluxInclusion, weight: float) -> None:
+        self.trial, self.flux, self.weight, time = trial, flux, weight, trial.scales.time
+        self._gamma = (time / trial.problem.conductivities.mean().item()) ** 0.5
+        self._size = trial.speed * time / self._gamma
+
+    def place(self, draw: Draw, collocation: Tensor) -> None:
+        problem, count = self.trial.problem, max(16, len(collocation) // 4)
+        assert problem.region is not None
+        x = problem.region.sample_boundary(count, draw.generator)
+        x = torch.cat([x[self.flux.applies(x)], self.flux.places[:1]])
+        self.points = torch.cat([draw.start + draw.length * draw.random(len(x)), x], 1).to(
+            self.trial.dtype
+        )
+        normals = problem.region.normals(x).to(self.points)[:, None, :, None]
+        conormals = problem.local(self.points).conductivity @ normals
+        self._across = Local(conormals, 0 * conormals[..., 0])
+
+    def residuals(self, recordings: list[Recording]) -> Tensor:
+        state, (flux,), _ = self.trial.jet(self.points, self._across, recordings)
+        with self.flux.locating(self.points, state):
+            miss = graph_residual(
+                self.flux.admissible(self.points, state), flux, Graph(self._gamma)
+            )
         return miss / self._size * math.sqrt(self.weight / len(self.points))
 
 
-def penalty_terms(trial: Trial) -> list[Term]:
+def penalty_terms(trial: AnsatzTrial) -> list[Term]:
     weights = ((c, trial.ansatz.penalty(c)) for c in trial.problem.conditions)
-    return [PenaltyTerm(trial, condition, weight) for condition, weight in weights if weight]
+    terms: list[Term] = [PenaltyTerm(trial, c, weight) for c, weight in weights if weight]
+    flux, weight = trial.problem.flux, getattr(trial.ansatz, "boundary", 10.0)
+    return [*terms, FluxTerm(trial, flux, weight)] if flux else terms

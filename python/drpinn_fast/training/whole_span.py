@@ -108,7 +108,10 @@ class WholeSpan:
         return False
 
     def account(self) -> Account:
-        restarts, is_initial_value = self.progress.restarts, len(self.problem.conditions) == 1
+        restarts, is_initial_value = (
+            self.progress.restarts,
+            self.problem.inputs == len(self.problem.conditions) == 1,
+        )
         untried = ["the default recipe, which trains in windows"] * is_initial_value
         untried += ["a smaller goal"] if self.done else ["more steps", "a wider network"]
         trouble = f"training stalled and restarted {restarts} times" if restarts > 1 else ""

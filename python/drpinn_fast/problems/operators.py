@@ -1,0 +1,182 @@
+"""The operator L of a parabolic inclusion. A coefficient is a constant or a function of (t, x)."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.problems.calling import call, finite_rows, jacobian_of, require_rows
+from drpinn_fast.sets.values import Values, as_tensor
+
+Coefficient = Values | Callable[[Tensor, Tensor], Any]
+
+
+class Local(NamedTuple):
+    """L u = tr(S S' D²u) + drift · ∇u at N points. The first two axes may have length one."""
+
+    spread: Tensor  # S, (N, components, n, k)
+    drift: Tensor  # (N, components, n)
+    diffusivity: float = 0.0  # if L is that multiple of the Laplacian
+
+    @staticmethod
+    def laplacian(diffusivity: float, x: Tensor) -> "Local":
+        spread = math.sqrt(diffusivity) * torch.eye(x.shape[1], dtype=x.dtype)
+        return Local(spread[None, None], x.new_zeros(1, 1, x.shape[1]), diffusivity)
+
+    @property
+    def conductivity(self) -> Tensor:
+        return self.spread @ self.spread.mT
+
+
+class Operator:
+    """`diffusivity` is positive only for a constant multiple of the Laplacian."""
+
+    diffusivity = 0.0
+    is_conservative = False  # the conductivity stands inside the divergence
+    is_constant: bool
+
+    def given(self, t: Tensor, x: Tensor, components: int) -> Local:
+        """From the coefficients' values alone, so without the conductivity's own divergence."""
+        raise NotImplementedError
+
+    def local(self, t: Tensor, x: Tensor, components: int, box: tuple[Tensor, Tensor]) -> Local:
+        return self.given(t, x, components)
+
+
+def _constant(value: Coefficient, name: str) -> Any:
+    if callable(value):
+        return value
+    tensor = as_tensor(value, name).detach().double().cpu()
+    if not tensor.isfinite().all():
+        raise ValueError(f"{name} must be finite")
+    return tensor
+
+
+def _evaluated(coefficient: Any, name: str, t: Tensor, x: Tensor) -> Tensor:
+    """With a leading axis for the points, which has length one for a constant."""
+    if not callable(coefficient):
+        return coefficient.to(x)[None]
+    value = as_tensor(call(coefficient, name, t, x), f"the result of {name}").to(x)
+    is_pointwise = value.ndim > 1 and len(value) == len(x)
+    if value.ndim == 1 and len(value) == len(x) != x.shape[1]:
+        raise ValueError(f"{name} must give a row for each point, such as (N, 1), but gave (N,)")
+    value = value if is_pointwise else value[None]
+    finite_rows(value.reshape(len(value), -1), name, t=t, x=x)
+    return value
+
+
+def _vector(coefficient: Any, name: str, t: Tensor, x: Tensor) -> Tensor:
+    value, dim = _evaluated(coefficient, name, t, x), x.shape[1]
+    if value.shape[1:] not in ((), (dim,)):
+        raise ValueError(
+            f"{name} must be a number, or have {dim} coordinates like x, got {tuple(value.shape[1:])}"
+        )
+    return value.view(len(value), 1, -1).expand(-1, 1, dim)
+
+
+class Diffusion(Operator):
+    """L u = div(a ∇u) - v · ∇u.
+
+    Args:
+        conductivity: a, which is positive: a number, one for each component of the state, or a
+            symmetric (n, n) matrix. Or a function of (t, x) that gives (N, 1), (N, m) or (N, n, n).
+        velocity: v, as (n,) or a function that gives (N, n); by default none.
+
+    >>> Diffusion(lambda t, x: 1 + x**2, velocity=[0.5]).is_constant
+    False
+    """
+
+    is_conservative = True
+    # A scalar conductivity may jump. Its slope is therefore a difference over this share of the
+    # domain, and that of its logarithm, which keeps the ratio of the gradients on the two sides.
+    _WIDTH = 5e-4
+
+    def __init__(self, conductivity: Coefficient, velocity: Coefficient | None = None) -> None:
+        self.conductivity = a = _constant(conductivity, "conductivity")
+        self.velocity = _constant(0.0 if velocity is None else velocity, "velocity")
+        self.is_constant = not (callable(a) or callable(self.velocity))
+        if not callable(a) and a.ndim < 2 and not (a > 0).all():
+            raise ValueError(f"conductivity must be positive, got {a.tolist()}")
+        if self.is_constant and a.ndim == 0 and not self.velocity.any():
+            self.diffusivity = a.item()
+
+    def _values(self, t: Tensor, x: Tensor, components: int) -> Tensor:
+        """(N, components), or (N, n, n)."""
+        a, dim = _evaluated(self.conductivity, "conductivity", t, x), x.shape[1]
+        if a.shape[1:] == (dim, dim):
+            return (a + a.mT) / 2
+        if a.shape[1:] not in ((), (1,), (components,)):
+            raise ValueError(
+                f"conductivity must be a number, one for each of the {components} components, or a "
+                f"({dim}, {dim}) matrix, got shape {tuple(a.shape[1:])}"
+            )
+        a = a.view(len(a), -1)
+        require_rows((a > 0).all(1), "conductivity must be positive, but is not", t=t, x=x)
+        return a
+
+    def given(self, t: Tensor, x: Tensor, components: int) -> Local:
+        if self.diffusivity:
+            return Local.laplacian(self.diffusivity, x)
+        a, drift = self._values(t, x, components), -_vector(self.velocity, "velocity", t, x)
+        if a.ndim == 2:
+            return Local(a.sqrt()[..., None, None] * torch.eye(x.shape[1], dtype=x.dtype), drift)
+        root, failed = torch.linalg.cholesky_ex(a)
+        require_rows(failed == 0, "conductivity must be positive definite, but is not", t=t, x=x)
+        return Local(root[:, None], drift)
+
+    def local(self, t: Tensor, x: Tensor, components: int, box: tuple[Tensor, Tensor]) -> Local:
+        given = self.given(t, x, components)
+        if not callable(self.conductivity):
+            return given
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            a = self._values(t, x, components)
+            if a.ndim == 3:
+                rows = [jacobian_of(column, x).diagonal(0, 1, 2).sum(1) for column in a.unbind(2)]
+                return given._replace(drift=given.drift + torch.stack(rows, 1)[:, None])
+            if x.shape[1] > 3:
+                return given._replace(drift=given.drift + jacobian_of(a, x))
+        (lower, upper), x, slopes = (corner.to(x) for corner in box), x.detach(), []
+        for hop in torch.diag(self._WIDTH * (upper - lower)):
+            ahead, behind = (x + hop).minimum(upper), (x - hop).maximum(lower)
+            ratio = self._values(t, ahead, components) / self._values(t, behind, components)
+            slopes.append(a.detach() * ratio.log() / (ahead - behind).sum(1, keepdim=True))
+        return given._replace(drift=given.drift + torch.stack(slopes, -1))
+
+
+class Ito(Operator):
+    """L u = b · ∇u + ½ tr(σ σ' D²u), which generates the process dX = b dt + σ dW.
+
+    Args:
+        drift: b, as a number, (n,), or a function of (t, x) that gives (N, n).
+        volatility: σ, as a number, a diagonal (n,) or a matrix (n, k). Or a function that gives
+            (N, 1), (N, n) or (N, n, k).
+
+    >>> Ito(0.05 - 0.2**2 / 2, 0.2).is_constant  # the logarithms of independent assets
+    True
+    """
+
+    def __init__(self, drift: Coefficient, volatility: Coefficient) -> None:
+        self.drift = _constant(drift, "drift")
+        self.volatility = _constant(volatility, "volatility")
+        self.is_constant = not (callable(self.drift) or callable(self.volatility))
+
+    def given(self, t: Tensor, x: Tensor, components: int) -> Local:
+        sigma, dim = _evaluated(self.volatility, "volatility", t, x), x.shape[1]
+        if sigma.shape[1:] in ((), (1,), (dim,)):
+            sigma = torch.diag_embed(sigma.view(len(sigma), -1).expand(-1, dim))
+        if sigma.ndim != 3 or sigma.shape[1] != dim or not sigma.shape[2]:
+            raise ValueError(
+                f"volatility must be a number, ({dim},) or ({dim}, k) for x of {dim} coordinates, "
+                f"got shape {tuple(sigma.shape[1:])}"
+            )
+        return Local(sigma[:, None] / math.sqrt(2), _vector(self.drift, "drift", t, x))
+
+
+def euler_step(local: Local, x: Tensor, duration: Tensor | float, noise: Tensor) -> Tensor:
+    """Of the process that L generates, by standard normal `noise` (N, k)."""
+    spread = local.spread[:, local.spread.square().sum((0, 2, 3)).argmax()]
+    kick = noise @ spread[0].T if len(spread) == 1 else (spread @ noise[..., None])[..., 0]
+    return x + duration * local.drift.mean(1) + (2 * duration) ** 0.5 * kick
