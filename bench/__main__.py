@@ -13,6 +13,8 @@ PARTS = [
     "relay",
     "epochs",
     "solves",
+    "parabolic",
+    "stopping",
     "verdicts",
 ]
 

@@ -22,7 +22,7 @@ ROD = dr.Box(0, 1)
 class Known(NamedTuple):
     problem: dr.DifferentialInclusion | dr.ParabolicInclusion
     times: Tensor  # (N,)
-    values: Tensor  # (N, d), or (N, places)
+    values: Tensor  # (N, d), or (N, places) with perhaps an axis of components
     places: Tensor | None = None
 
     def error_of(self, solution: Callable[..., Tensor]) -> float:
@@ -30,8 +30,9 @@ class Known(NamedTuple):
         if self.places is None:
             errors = (solution(self.times) - self.values).abs().amax(0) / self.values.abs().amax(0)
         else:
-            found = torch.cat([solution(t, self.places).T for t in self.times.tolist()])
-            errors = (found - self.values).norm(dim=1) / self.values.norm(dim=1).max()
+            found = torch.stack([solution(t, self.places) for t in self.times.tolist()])
+            values = self.values.view_as(found)
+            errors = (found - values).norm(dim=1) / values.norm(dim=1).amax(0)
         return errors.nan_to_num(math.inf).max().item()
 
 
@@ -242,8 +243,94 @@ def oscillating_disc(rng: Generator) -> Known:
     return Known(problem, t, (pace * t).cos()[:, None] * shape(x).T, x)
 
 
+def _made_to_order(
+    problem: dr.ParabolicInclusion, exact: Callable[[Tensor, Tensor], Tensor]
+) -> Known:
+    x, t = problem.even_places(1500), torch.linspace(0, problem.horizon, 41, dtype=torch.float64)
+    return Known(problem, t, torch.cat([exact(time, x).T for time in t]), x)
+
+
+def drifting_ring(rng: Generator) -> Known:
+    """A wave on a ring, with a conductivity that varies and a drift."""
+    pace, wave, slope, drift = (
+        rng.uniform(1, 12),
+        rng.uniform(1, 4),
+        rng.uniform(0, 0.4),
+        rng.uniform(-2, 2),
+    )
+
+    def exact(t: Tensor, x: Tensor) -> Tensor:
+        return (wave * x[:, :1] - pace * t).sin()
+
+    def reaction(t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        along = (wave * (drift - slope) - pace) * (wave * x[:, :1] - pace * t).cos()
+        return along + (0.5 + slope * x[:, :1]) * wave**2 * exact(t, x) + exact(t, x) - u
+
+    ring = dr.Region(lambda x: 0.3 - (x.norm(dim=1, keepdim=True) - 0.7).abs(), dr.Box([-1, -1], 1))
+    operator = dr.Diffusion(lambda t, x: 0.5 + slope * x[:, :1], [drift, 0])
+    problem = dr.ParabolicInclusion(
+        reaction, lambda x: exact(0, x), ring, 0.5, boundary=exact, operator=operator
+    )
+    return _made_to_order(problem, exact)
+
+
+def cooled_rod(rng: Generator) -> Known:
+    """A mode of Robin's condition, which grows or decays."""
+    wave, growth = rng.uniform(0.3, 1.4) + math.pi * rng.integers(2), rng.uniform(-2, 6)
+    flux = dr.Flux(lambda t, x, u: -0.2 * wave * math.tan(wave) * x * u)
+    problem = dr.ParabolicInclusion(
+        lambda t, x, u: growth * u,
+        lambda x: (wave * x).cos(),
+        ROD,
+        1,
+        diffusivity=0.2,
+        boundary=flux,
+    )
+    return _made_to_order(
+        problem, lambda t, x: ((growth - 0.2 * wave**2) * t).exp() * (wave * x).cos()
+    )
+
+
+def european(rng: Generator) -> Known:
+    """The mean of a kinked payoff in four to eight dimensions, by Bachelier's formula."""
+    dim, rate, drift, strike = rng.integers(4, 9), *rng.uniform(-0.3, 0.3, 3).tolist()
+    mix, weights = (torch.tensor(rng.normal(size=(dim, k))) / math.sqrt(dim) for k in (dim, 1))
+    spread = (mix.T @ weights).norm()
+    problem = dr.ParabolicInclusion(
+        lambda t, x, u: -rate * u,
+        lambda x: (x @ weights - strike * spread).relu(),
+        dr.WholeSpace([0] * dim),
+        1,
+        operator=dr.Ito(drift / 3, mix),
+    )
+    z = drift / 3 * weights.sum() / spread - strike
+    mean = spread * (z * torch.special.ndtr(z) + (-z * z / 2).exp() / math.sqrt(2 * math.pi))
+    return Known(problem, torch.ones(1).double(), math.exp(-rate) * mean.view(1, 1), 0 * weights.T)
+
+
+def turning_pair(rng: Generator) -> Known:
+    """Two components that turn into each other, and diffuse at different rates."""
+    pace, growth, rates = (
+        rng.uniform(1, 12),
+        rng.uniform(-1, 3),
+        torch.tensor(_decades(rng, 0.01, 0.3, 2)),
+    )
+    matrix = torch.tensor([[growth, pace], [-pace, growth]], dtype=torch.float64)
+    problem = dr.ParabolicInclusion(
+        lambda t, x, u: u @ matrix,
+        lambda x: _sine(x).repeat(1, 2),
+        ROD,
+        1,
+        operator=dr.Diffusion(rates),
+    )
+    t, x = torch.linspace(0, 1, 41, dtype=torch.float64), problem.even_places(200)
+    flows = torch.matrix_exp(t[:, None, None] * (matrix - math.pi**2 * rates.diag()))
+    return Known(problem, t, flows.sum(1)[:, None] * _sine(x), x)
+
+
 ORDINARY = [stiff, kinetics, unstable, oscillating, pulsed, switching, kinked]
 PARABOLIC = [unstable_rod, switching_rod, kinked_rod, pulsed_rod, oscillating_disc]
+GENERAL = [drifting_ring, cooled_rod, european, turning_pair]
 TRAININGS = ["full", "brief", "none"]
 
 
@@ -252,7 +339,13 @@ def solved(known: Known, training: str, rng: Generator) -> dr.Solution:
     if training == "full":
         recipe = dr.Recipe()
     elif training == "none":
-        recipe = dr.Recipe(steps=0, tolerance=1e3)
+        recipe = dr.Recipe(steps=0, tolerance=1e3, windows=None if known.places is None else False)
+    elif known.places is not None and known.problem.inputs <= 4 and rng.random() < 0.5:
+        recipe = dr.Recipe(
+            dr.Splines(int(_decades(rng, 8, 30)) * (known.problem.inputs - 1) ** 2),
+            goal=float(_decades(rng, 1e-3, 0.1)),
+            tolerance=1e3,
+        )
     elif known.places is not None:
         recipe = dr.Recipe(dr.MLP(20, 2), steps=int(_decades(rng, 15, 300)), tolerance=1e3)
     elif rng.random() < 0.5:

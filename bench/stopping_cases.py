@@ -48,13 +48,31 @@ def put_on_product(assets: int) -> Option:
     known = {5: 0.107376, 10: 0.129968, 20: 0.151082}
     price = known.get(assets) or put_by_tree(0.05, 0.03 * assets, 0.2 * math.sqrt(assets))
     volatility = 0.2 * torch.eye(assets, dtype=torch.float64)
-    return Option(lambda x: (-x.sum(1, True).expm1()).relu(), [0.0] * assets, 0.05, 0.03, volatility, 1, price, 2e-3)
+    return Option(
+        lambda x: (-x.sum(1, True).expm1()).relu(),
+        [0.0] * assets,
+        0.05,
+        0.03,
+        volatility,
+        1,
+        price,
+        2e-3,
+    )
 
 
 def call_on_mean(assets: int = 100) -> Option:
     correlation = 0.75 + 0.25 * torch.eye(assets, dtype=torch.float64)
     volatility, spot = 0.25 * torch.linalg.cholesky(correlation), [math.log(100)] * assets
-    return Option(lambda x: (x.mean(1, True).exp() - 100).relu(), spot, 0.0, -0.02 - 0.25**2 / 2, volatility, 2, 9.935, 5e-3)
+    return Option(
+        lambda x: (x.mean(1, True).exp() - 100).relu(),
+        spot,
+        0.0,
+        -0.02 - 0.25**2 / 2,
+        volatility,
+        2,
+        9.935,
+        5e-3,
+    )
 
 
 def call_on_maximum() -> Option:
@@ -66,7 +84,9 @@ def call_on_maximum() -> Option:
     density = 5 * torch.special.ndtr(z) ** 4 * (-z * z / 2).exp() / math.sqrt(2 * math.pi)
     price = math.exp(-0.05) * torch.trapezoid(density * (0.03 + 0.2 * z).expm1().relu(), z).item()
     volatility = 0.2 * torch.eye(5, dtype=torch.float64)
-    return Option(lambda x: x.amax(1, True).expm1().relu(), [0.0] * 5, 0.05, 0.03, volatility, 1, price, 5e-3)
+    return Option(
+        lambda x: x.amax(1, True).expm1().relu(), [0.0] * 5, 0.05, 0.03, volatility, 1, price, 5e-3
+    )
 
 
 HESTON_SPOTS = torch.tensor([[math.log(s), 0.0625] for s in range(8, 13)], dtype=torch.float64)
@@ -92,7 +112,9 @@ def in_a_ball(dim: int = 10) -> tuple[dr.ParabolicInclusion, Callable[[Tensor, T
 
     def reaction(t: Tensor, x: Tensor, u: Tensor) -> dr.ConvexSet:
         bubble, wave = 1 - x.square().sum(1, True), x @ k + 4 * t
-        laplacian = -2 * dim * (2 + wave.sin()) - 4 * (x @ k) * wave.cos() - bubble * (k.T @ k) * wave.sin()
+        laplacian = (
+            -2 * dim * (2 + wave.sin()) - 4 * (x @ k) * wave.cos() - bubble * (k.T @ k) * wave.sin()
+        )
         return 4 * bubble * wave.cos() - 0.1 * laplacian + 0.5 - 0.5 * dr.Sign(u)
 
     ball = dr.Ball(1, [0] * dim)

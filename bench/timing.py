@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
+import loky
 import torch
 from threadpoolctl import threadpool_limits
 
@@ -50,6 +51,12 @@ def one_core() -> Iterator[None]:
     finally:
         _pin(cores)
         torch.set_num_threads(threads)
+
+
+def on_each_core(job: Callable[[Key], Any], arguments: Iterable[Key]) -> Iterator[Any]:
+    """Long jobs side by side, each in one thread."""
+    with loky.ProcessPoolExecutor(loky.cpu_count(), env={"OMP_NUM_THREADS": "1"}) as pool:
+        yield from pool.map(job, arguments)
 
 
 def duration(seconds: float) -> str:

@@ -5,15 +5,18 @@ import itertools
 import statistics
 from typing import NamedTuple
 
-import loky
 import numpy as np
-import torch
 
 from bench import drawn
-from bench.timing import heading, row, verdict
+from bench.timing import heading, on_each_core, row, verdict
 
 DRAWS = 300
-_KINDS = [*drawn.ORDINARY, *drawn.PARABOLIC, *drawn.ORDINARY]  # a PDE costs ten ODEs
+_KINDS = [
+    *drawn.ORDINARY,
+    *drawn.PARABOLIC,
+    *drawn.ORDINARY,
+    *drawn.GENERAL,
+]  # a PDE costs ten ODEs
 
 
 class Outcome(NamedTuple):
@@ -57,8 +60,7 @@ def _summary(name: str, group: list[Outcome]) -> None:
 
 
 def main() -> None:
-    with loky.ProcessPoolExecutor(torch.get_num_threads(), env={"OMP_NUM_THREADS": "1"}) as pool:
-        outcomes = sorted(pool.map(outcome, range(DRAWS)), key=lambda o: o.kind)
+    outcomes = sorted(on_each_core(outcome, range(DRAWS)), key=lambda o: o.kind)
     heading(
         "Verdicts on drawn problems",
         "kind",

@@ -4,25 +4,41 @@ import os
 from pathlib import Path
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from drpinn_fast.checks.norms import Solved, decay_curves, domain_of, frames_of, interior_grid
 from drpinn_fast.checks.report import Report
+from drpinn_fast.models.trial import Pieces
+from drpinn_fast.problems.calling import linearized
+from drpinn_fast.problems.domains import Boxed
+from drpinn_fast.problems.gauge import gauged
+from drpinn_fast.sets.interface import graph_residual, switches
 
 _SNAPSHOTS = (0.0, 0.15, 0.4, 1.0)  # as fractions of the horizon
+_MOST_COMPONENTS = 4
+_PRESSING = 0.05  # of the largest rate
 
 
 class Solution(Solved, Protocol):
     report: Report
     history: list[float]
+    _pieces: Pieces
 
     def velocity(self, t: Any, x: Any = None) -> Any: ...
 
 
 def plot_solution(solution: Solution, path: str | os.PathLike[str] | None = None) -> Figure:
     is_ordinary = solution.problem.region is None
-    settings: dict[str, Any] = {"figsize": (11, 3.4 if is_ordinary else 6), "layout": "constrained"}
+    settings: dict[str, Any] = {
+        "figsize": (
+            11,
+            3.4 if is_ordinary else 3 + 3 * min(solution.problem.dim, _MOST_COMPONENTS),
+        ),
+        "layout": "constrained",
+    }
     if path is None:
         from matplotlib import pyplot  # so that pyplot.show() and notebooks display it
 
@@ -56,37 +72,92 @@ def _draw_ordinary(figure: Figure, solution: Solution) -> Any:
 
 
 def _draw_parabolic(figure: Figure, solution: Solution) -> Any:
-    top, bottom = figure.subfigures(2, 1, squeeze=False)[:, 0]
-    _draw_snapshots(top, solution)
+    shown = min(solution.problem.dim, _MOST_COMPONENTS)
+    *tops, bottom = figure.subfigures(shown + 1, 1, squeeze=False)[:, 0]
+    grid, note = _slice_of(solution)
+    times = solution.problem.horizon * torch.tensor(_SNAPSHOTS, dtype=torch.float64)
+    frames, contact = frames_of(solution, times, grid, torch.nan), _contact(solution, times, grid)
+    for index, top in enumerate(tops):
+        name = "u" if solution.problem.dim == 1 else f"$u_{index + 1}$"
+        top.suptitle(
+            name
+            + note
+            + "; dotted where a switch or an obstacle holds it" * bool(contact[..., index].any()),
+            fontsize="medium",
+        )
+        draw = _draw_curves if solution.problem.inputs == 2 else _draw_maps
+        draw(top, grid, times, frames[..., index], contact[..., index])
     norms, history = bottom.subplots(1, 2)
-    decay = decay_curves(solution, 61, 15 if solution.problem.inputs == 4 else 41)
-    norms.plot(decay.times, decay.l2, label="$L^2$")
+    decay = decay_curves(solution, 61, 15 if solution.problem.inputs >= 4 else 41)
+    norms.plot(
+        decay.times, decay.l2, label="$L^2$" if solution.problem.inputs <= 4 else "root mean square"
+    )
     norms.plot(decay.times, decay.sup, label="sup")
     norms.set(xlabel="t", title="norms of u", yscale="log" if decay.sup.any() else "linear")
     norms.legend()
     return history
 
 
-def _draw_snapshots(figure: Any, solution: Solution) -> None:
-    problem = solution.problem
-    times = problem.horizon * torch.tensor(_SNAPSHOTS, dtype=torch.float64)
-    grid, note = interior_grid(domain_of(solution), 301 if problem.inputs == 2 else 81)[0], ""
-    if problem.inputs == 4:
-        grid = grid[:, :, 40]
-        note = f", $x_3$ = {grid[0, 0, 2]:.3g}"
-    frames = frames_of(solution, times, grid, torch.nan)
-    if problem.inputs == 2:
-        axes = figure.subplots()
-        for t, frame in zip(times, frames, strict=True):
-            axes.plot(grid[:, 0], frame, label=f"t = {t:.3g}")
-        axes.set(xlabel="x", ylabel="u")
-        axes.legend()
-        return
-    for axes, t, frame in zip(figure.subplots(1, len(times)), times, frames, strict=True):
+def _slice_of(solution: Solution) -> tuple[Tensor, str]:
+    """Places along the first one or two axes, through the middle of what matters."""
+    region = domain_of(solution)
+    lower, upper, places = region.lower, region.upper, region.cover(256)
+    if not region.has_boundary:
+        lower, upper = lower.lerp(places.amin(0), 0.4), upper.lerp(places.amax(0), 0.4)
+    middle = (lower + upper) / 2 if region.has_boundary and region.is_convex else places.mean(0)
+    plane = interior_grid(Boxed(lower[:2], upper[:2]), 301 if len(lower) == 1 else 81)[0]
+    rest = middle[2:].expand(*plane.shape[:-1], -1)
+    held = ", ".join(f"{value:.3g}" for value in middle[2:5].tolist()) + ", …" * (len(middle) > 5)
+    return torch.cat([plane, rest], -1), f", with the other coordinates at {held}" * bool(held)
+
+
+@torch.no_grad()
+def _contact(solution: Solution, times: Tensor, grid: Tensor) -> Tensor:
+    """Where the residual heeds the state and not the rate, (times, ..., components)."""
+    problem, pieces = solution.problem, solution._pieces
+    inside = domain_of(solution).contains(grid)
+    contact = torch.zeros(len(times), *inside.shape, problem.dim, dtype=torch.bool)
+    if switches(problem.specimen_set(pieces.dtype)):
+        scales = pieces.trials[0].scales
+
+        def residual(rate: Tensor, state: Tensor, points: Tensor) -> Tensor:
+            return graph_residual(
+                problem.admissible(points, state), rate, gauged(scales.gamma / 4, scales.slopes)
+            )
+
+        for frame, t in zip(contact[1:], times[1:], strict=True):
+            points = torch.cat([t.expand(int(inside.sum()), 1), grid[inside]], 1).to(pieces.dtype)
+            state, rate = pieces.state_and_rate(points)
+            by_rate, by_state = linearized(residual, [rate, state], points)[1]
+            is_held = (by_rate.diagonal(0, 1, 2) < 0.5) & by_state.any(-1)
+            # Where nothing presses, as far out of the money, a nudge of the rate lets it go.
+            for nudge in (-_PRESSING, _PRESSING):
+                nudged = rate + nudge * rate.abs().amax(0)
+                is_held &= (
+                    linearized(residual, [nudged, state], points)[1][0].diagonal(0, 1, 2) < 0.5
+                )
+            frame[inside] = is_held
+    return contact
+
+
+def _draw_curves(figure: Any, grid: Tensor, times: Tensor, frames: Tensor, contact: Tensor) -> None:
+    axes, x = figure.subplots(), grid[:, 0]
+    for t, frame, is_held in zip(times, frames, contact, strict=True):
+        (line,) = axes.plot(x, frame, label=f"t = {t:.3g}")
+        axes.plot(x[is_held][::3], frame[is_held][::3], ".", color=line.get_color())
+    axes.set(xlabel="x")
+    axes.legend()
+
+
+def _draw_maps(figure: Any, grid: Tensor, times: Tensor, frames: Tensor, contact: Tensor) -> None:
+    x, y = grid[..., 0].numpy(), grid[..., 1].numpy()
+    for axes, t, frame, is_held in zip(
+        figure.subplots(1, len(times)), times, frames, contact, strict=True
+    ):
         size = frame.nan_to_num().abs().max().item() or 1.0
-        x, y = grid[..., 0].numpy(), grid[..., 1].numpy()
         mesh = axes.pcolormesh(x, y, frame.numpy(), cmap="RdBu_r", vmin=-size, vmax=size)
-        axes.set(title=f"t = {t:.3g}{note}", aspect="equal")
+        axes.plot(*grid[::3, ::3][is_held[::3, ::3]].T[:2], "k.", markersize=1)
+        axes.set(title=f"t = {t:.3g}", box_aspect=min(max(np.ptp(y) / np.ptp(x), 0.4), 1.5))
         figure.colorbar(mesh, ax=axes, shrink=0.6)
 
 

@@ -15,8 +15,7 @@ from released_work import sticking
 ROD = dr.Box(0, 1)
 
 
-# Every kind and training, but for the PDEs' full training, which the benchmark has.
-@pytest.mark.parametrize("index", [*range(9), 10, 11, 16, 22, 25, 28, 34, 43, 54])
+@pytest.mark.parametrize("index", [*range(12), 19, 20, 22, 25, 28, 43, 44, 45, 67])
 def test_drawn_problems(index):
     found = outcome(index)
     assert not found.is_wrongly_converged
@@ -52,15 +51,18 @@ def test_a_kink_is_handled_or_refused():
     diamond = dr.Polytope([[1, 1], [1, -1], [-1, -1], [-1, 1]])
     for problem, ansatz in (
         (rod, dr.InitialValue()),
-        (dr.ParabolicInclusion(rod.reaction, cone, diamond, 1), None),
-        (dr.ParabolicInclusion(rod.reaction, tent, ROD, 1, boundary=lambda t, x: tent(x)), None),
+        (dr.ParabolicInclusion(rod.reaction, cone, diamond, 1), dr.HeatLift()),
+        (
+            dr.ParabolicInclusion(rod.reaction, tent, ROD, 1, boundary=lambda t, x: tent(x)),
+            dr.HeatLift(),
+        ),
     ):
         for dtype in (torch.float64, torch.float32):
             with pytest.raises(ValueError, match="has a kink or a jump near x"):
                 dr.solve(problem, dr.Recipe(ansatz=ansatz, dtype=dtype))
-    solution = dr.solve(rod, steps=0)
-    assert solution.report.converged
-    assert solution(1, [0.5]).item() == pytest.approx(4.193e-5, rel=1e-2)
+    for solution in (dr.solve(rod), dr.solve(rod, dr.Recipe(ansatz=dr.HeatLift()), steps=0)):
+        assert solution.report.converged
+        assert solution(1, [0.5]).item() == pytest.approx(4.193e-5, rel=1e-2)
 
 
 def test_a_steep_profile_is_no_kink():
@@ -71,7 +73,9 @@ def test_a_steep_profile_is_no_kink():
 
 
 def test_an_untrained_solution_says_how_far_off_it_is():
-    solution = dr.solve(dr.examples.relay(0.05, 0.0), dr.Recipe(error_limit=1e-3), steps=0)
+    solution = dr.solve(
+        dr.examples.relay(0.05, 0.0), dr.Recipe(windows=False, error_limit=1e-3), steps=0
+    )
     grid = torch.cartesian_prod(*[torch.arange(1, 32).double() / 32] * 2)
     frames = dr.relay_flow(solution.problem.u0(grid).view(31, 31), 0.05, 1e-4, 3000, every=100)
     found = torch.stack([solution(k / 100, grid).view(31, 31) for k in range(31)])
@@ -93,7 +97,7 @@ def test_without_an_estimate_there_is_no_verdict():
     problem = dr.ParabolicInclusion(
         lambda t, x, u: 3e3 * ((x - 0.3).abs() < 4e-5), lambda x: (math.pi * x).sin(), ROD, 0.1
     )
-    report = dr.solve(problem, dr.Recipe(tolerance=1e3), steps=0).report
+    report = dr.solve(problem, dr.Recipe(windows=False, tolerance=1e3), steps=0).report
     assert (report.status, report.error, report.converged) == (dr.Status.UNCHECKED, None, False)
 
 

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from bench.stopping_cases import heston, in_a_ball
 from torch.testing import assert_close
 
 import drpinn_fast as dr
@@ -23,6 +24,8 @@ def on_box(sides):
 
 
 PROBLEMS = {
+    "Heston": heston(),
+    "six dimensions": in_a_ball(6)[0],
     "ordinary": dr.examples.linear_control(),
     "endpoints": dr.examples.rotating_ellipse(),
     "interval": on_box([2.0]),
@@ -53,7 +56,7 @@ def trial_of(name, mixed=False, **settings):
 def test_rates_and_their_gradients(name, settings, tolerance):
     trial, points = trial_of(name, **settings)
     state, rate = trial.state_and_rate(points)
-    jet = jet_by_autograd(trial, points, trial.problem.diffusivity)
+    jet = jet_by_autograd(trial, points, trial.problem.local(points))
     assert_close((state, rate), (jet.value, jet.rate), atol=tolerance, rtol=tolerance)
     gradients = [
         torch.autograd.grad((u * z).square().mean(), list(trial.network.parameters()))
@@ -67,7 +70,7 @@ def test_the_jacobian_of_levenberg_marquardt(name):
     (trial, points), recordings = trial_of(name), []
     rate = trial.state_and_rate(points, recordings)[1]
     trial.state_and_rate(points + 0.01)  # a later pass must not take this one's memory
-    plain = jet_by_autograd(trial, points, trial.problem.diffusivity).rate.T.flatten()
+    plain = jet_by_autograd(trial, points, trial.problem.local(points)).rate.T.flatten()
     expected = jacobian_by_autograd(plain, list(trial.network.parameters()))
     assert_close(recorded_jacobian(rate, recordings), expected)
 
@@ -91,6 +94,9 @@ def test_a_step_follows_the_gradient_of_the_squared_distance(rhs):
     run = Run(dr.DifferentialInclusion(rhs, [1, 2], 1), recipe, 0)
     run.step(1)
     trial, t = run.strategy.fit.trial, torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
-    jet, parameters = jet_by_autograd(trial, t, 0.0), list(trial.network.parameters())
+    jet, parameters = (
+        jet_by_autograd(trial, t, trial.problem.local(t)),
+        list(trial.network.parameters()),
+    )
     expected = torch.autograd.grad(rhs(t, jet.value).squared_distance(jet.rate).mean(), parameters)
     assert_close([parameter.grad for parameter in parameters], list(expected))

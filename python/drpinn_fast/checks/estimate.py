@@ -19,7 +19,9 @@ from drpinn_fast.reference.selection import SteppingError
 # under the limit. An estimate is then within a factor of 1.5 wherever it matters.
 _SHARE_OF_ERROR, _SHARE_OF_LIMIT = 1 / 3, 0.1
 _COARSEST = 1e-3  # however lax the limit
-_GRID_ALLOWANCE = 2.5  # a grid is costly to refine, and the finer of two errs by a third of their gap
+_GRID_ALLOWANCE = (
+    2.5  # a grid is costly to refine, and the finer of two errs by a third of their gap
+)
 
 
 class Estimate(NamedTuple):
@@ -49,7 +51,9 @@ def _compared(problem: Problem, pieces: Pieces, limit: float) -> Estimate:
         state, rate = pieces.state_and_rate(points.to(pieces.dtype))
         return state.double(), rate.double()
 
-    enough = min(_SHARE_OF_LIMIT * limit, _COARSEST) * (1 if problem.inputs == 1 else _GRID_ALLOWANCE)
+    enough = min(_SHARE_OF_LIMIT * limit, _COARSEST) * (
+        1 if problem.inputs == 1 else _GRID_ALLOWANCE
+    )
     for reference in references(problem, pieces.dtype, min(limit, _COARSEST), guide, pieces.joins):
         distance = reference.distance_to(lambda points: pieces(points.to(pieces.dtype)).double())
         if reference.uncertainty <= max(_SHARE_OF_ERROR * distance.relative, enough):

@@ -9,7 +9,7 @@ from torch import Tensor
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import whole_number
 from drpinn_fast.problems.context import plain_torch
-from drpinn_fast.problems.domains import Domain
+from drpinn_fast.problems.domains import MOST_GRIDDED, Domain
 
 
 class Solved(Protocol):
@@ -62,19 +62,28 @@ def interior_grid(region: Domain, nodes: int) -> tuple[Tensor, float]:
 
 @torch.no_grad()
 def frames_of(solution: Solved, times: Tensor, grid: Tensor, outside: float = 0.0) -> Tensor:
-    """u at each time on a grid of places (..., n), and `outside` where it leaves the domain."""
+    """u at each time on a grid of places (..., n), and `outside` where it leaves the domain.
+
+    The last axis is that of the components.
+    """
     inside = domain_of(solution).contains(grid)
-    frames = grid.new_full((len(times), *inside.shape), outside)
+    frames = grid.new_full((len(times), *inside.shape, solution.problem.dim), outside)
     for frame, t in zip(frames, times.tolist(), strict=True):
         # Chunks keep the network's layers in the cache.
-        frame[inside] = torch.cat([solution(t, x)[:, 0] for x in grid[inside].split(2048)])
+        frame[inside] = torch.cat([solution(t, x) for x in grid[inside].split(2048)])
     return frames
 
 
 @plain_torch()
 def decay_curves(solution: Solved, times: int = 121, nodes: int | None = None) -> Decay:
-    """The norms at equispaced times, on a grid of `nodes` along each axis."""
+    """The norms at equispaced times, on a grid of `nodes` along each axis.
+
+    Beyond three dimensions they are taken at 4,096 places, and `l2` is the root mean square.
+    """
     region, problem = domain_of(solution), solution.problem
-    grid, cell = interior_grid(region, nodes or (21 if problem.inputs == 4 else 101))
+    if len(region.lower) > MOST_GRIDDED:
+        grid, cell = region.sample(4096, torch.Generator().manual_seed(0)), 1 / 4096
+    else:
+        grid, cell = interior_grid(region, nodes or (21 if problem.inputs == 4 else 101))
     instants = torch.linspace(0, problem.horizon, whole_number(times, "times", 2), dtype=grid.dtype)
     return Decay.of(instants, frames_of(solution, instants, grid), cell)

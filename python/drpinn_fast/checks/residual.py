@@ -92,7 +92,7 @@ def _relative(
 
 @torch.no_grad()
 def condition_errors(problem: Problem, pieces: Pieces) -> tuple[float, float]:
-    """The largest miss, and the one that is judged: in space, where data may jump, the typical one."""
+    """The largest miss, and the one that is judged: in space, where data jump, the typical one."""
     generator = torch.Generator().manual_seed(0)
     samples = [c.sample(2048, generator, pieces.dtype) for c in problem.conditions]
     misses = [pieces(points) - wanted for points, wanted in samples if len(points)]

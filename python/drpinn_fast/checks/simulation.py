@@ -1,10 +1,10 @@
 """The error in many dimensions, along paths of the process that the operator generates.
 
 By Itô's formula the error e of a trial function u obeys, in the mean along a path, the same
-inclusion with u's residual as its source. So u is its own control variate, and only its residual and
-its misses of the data are noise. Each path is followed back in two ways: with the switches where the
-network has them, and as suits that path in hindsight. For an obstacle these bound the truth from
-below and from above.
+inclusion with u's residual as its source. So u is its own control variate, and only its residual
+and its misses of the data are noise. Each path is followed back in two ways: with the switches
+where the network has them, and as suits that path in hindsight. For an obstacle these bound the
+truth from below and from above.
 """
 
 from typing import NamedTuple

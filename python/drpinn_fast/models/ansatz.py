@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -55,6 +56,8 @@ class TrialForm:
 
 class Ansatz:
     """Subclass it and give `blend` to make your own."""
+
+    penalty_share: ClassVar[float] = 0.25  # a penalty's points, for each of the inclusion's
 
     def blend(
         self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype
@@ -213,6 +216,7 @@ class RoughStart(Penalty):
 
     initial: float = 10.0
     boundary: float = 10.0
+    penalty_share: ClassVar[float] = 2.0  # rough data are the harder part, and the cheaper
 
     def unaided(self, problem: Problem, scales: Scales, rescale: bool, points: Tensor) -> None:
         return None

@@ -13,7 +13,7 @@ SUPPORT = 4  # B-splines that are not zero in a cell, along each axis
 
 
 class Basis:
-    """Units are numbered with the longest axis slowest, which keeps their Gram matrix's band narrow.
+    """Units are numbered with the longest axis slowest, which keeps a Gram matrix's band narrow.
 
     The units of a cell are its first one plus `offsets`.
     """

@@ -59,7 +59,7 @@ def lagrange(nodes: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def operator_terms(local: Local) -> list[tuple[tuple[int, ...], Tensor]]:
-    """L as a sum: the order of a derivative along each axis, and its coefficient (N, components)."""
+    """L as a sum: the orders of a derivative, and its coefficient (N, components)."""
     conductivity, dim = local.conductivity, local.drift.shape[-1]
     terms = [([i], local.drift[..., i]) for i in range(dim)]
     for i, j in itertools.combinations_with_replacement(range(dim), 2):
@@ -98,7 +98,7 @@ class SplineNetwork(nn.Module):
         return (self.at_stages(x) * lagrange(self.stages, shares)[0][..., None]).sum(1)
 
     def derivatives(self, shares: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Those in space, indexed by their orders, (N, 3, ..., 3, components), and that in the share."""
+        """Those in space by their orders, (N, 3, ..., 3, components), and that in the share."""
         first, factors = self.basis.locate(x, 3)
         local = self.weights[first[:, None] + self.basis.offsets].unbind(2)
 
@@ -144,5 +144,5 @@ class SplineTrial(Trial):
         in_space, pace = self.network.derivatives(shares, points[:, 1:].double())
         rate = pace / self.scales.length * (shares < 1.1)
         for orders, coefficient in operator_terms(self.problem.local(points)):
-            rate = rate - coefficient * in_space[:, *orders]
+            rate = rate - coefficient * in_space.movedim(0, -2)[orders]
         return in_space.flatten(1, -2)[:, 0].to(points.dtype), rate.to(points.dtype)

@@ -26,7 +26,7 @@ Measure = Callable[[ConvexSet, Tensor, Scales], Tensor]  # how far a rate is fro
 
 
 def chunk_size(points: Tensor) -> int:
-    """How many are evaluated at once. Each takes a channel for each dimension, of as many inputs."""
+    """How many are evaluated at once, since each takes the square of its coordinates."""
     return min(4096, 2**22 // points.shape[1] ** 2 + 1)
 
 

@@ -23,7 +23,13 @@ class Banded:
     """`dampers` are rows that ask for no change. `ridge` damps each unknown further, as a share of
     the median diagonal entry."""
 
-    def __init__(self, parts: Sequence[Blocks], offsets: Tensor, ridge: Tensor, dampers: Sequence[Blocks] = ()) -> None:
+    def __init__(
+        self,
+        parts: Sequence[Blocks],
+        offsets: Tensor,
+        ridge: Tensor,
+        dampers: Sequence[Blocks] = (),
+    ) -> None:
         self._parts, self._offsets, self._count = parts, offsets, len(ridge)
         height = int(offsets.max()) + 1
         rows, columns = (offsets[:, None] >= offsets).nonzero(as_tuple=True)

@@ -29,6 +29,8 @@ class BranchCloud(NamedTuple):
 def branch_cloud(solution: Solution, count: int = 4000, seed: int = 0) -> BranchCloud:
     """Which admissible rates the network takes. The distance is the paper's, however it trained."""
     domain_of(solution)
+    if solution.problem.dim > 1:
+        raise ValueError("branch_cloud takes a state of one component")
     problem, pieces = solution.problem, solution._pieces
     draw = Draw(problem, 0.0, problem.horizon, torch.Generator().manual_seed(seed))
     points = Uniform(count)(draw).to(pieces.dtype)

@@ -67,7 +67,7 @@ def validate_relay(
     grid, cell = interior_grid(region, nodes)
     spacing = ((region.upper - region.lower) / (nodes + 1)).tolist()
     instants = torch.linspace(0, problem.horizon, whole_number(times, "times", 3), dtype=grid.dtype)
-    frames, steps = frames_of(solution, instants, grid), substeps * (times - 1)
+    frames, steps = frames_of(solution, instants, grid)[..., 0], substeps * (times - 1)
     start = problem.initial_values(grid.flatten(0, 1).to(cloud.u)).view(nodes, nodes).double()
     scaled = [h / math.sqrt(problem.diffusivity) for h in spacing]
     exact = relay_flow(start, strength, problem.horizon / steps, steps, scaled, substeps)
@@ -99,8 +99,10 @@ def validate_relay(
 def _check_is_relay(
     problem: Problem, region: Domain, cloud: BranchCloud, strength: float, band: float
 ) -> None:
-    if not region.is_box or problem.inputs != 3 or problem.boundary != 0:
-        raise ValueError("validate_relay needs a rectangle with zero boundary values")
+    if not region.is_box or problem.inputs != 3 or problem.boundary != 0 or not problem.diffusivity:
+        raise ValueError(
+            "validate_relay needs the Laplacian on a rectangle with zero boundary values"
+        )
     if not cloud.u.any():
         raise ValueError("validate_relay needs a solution that is not zero throughout")
     u, rate = cloud.u[:, None], cloud.rate[:, None]

@@ -134,20 +134,20 @@ class _Faceted(Domain):
         self.lower, self.upper, self.center = lower, upper, vertices[hull.vertices].mean(0)
         # Qhull cuts a facet into simplices that all carry its equation.
         normals, offsets = torch.from_numpy(np.unique(hull.equations, axis=0)).split(len(lower), 1)
-        self.normals = normals / -(normals @ self.center[:, None] + offsets)
+        self._facets = normals / -(normals @ self.center[:, None] + offsets)
 
     def _levels(self, x: Tensor) -> Tensor:
-        return (x - self.center.to(x)) @ self.normals.T.to(x)
+        return (x - self.center.to(x)) @ self._facets.T.to(x)
 
     def level(self, x: Tensor) -> Tensor:
         return self._levels(x).amax(-1, keepdim=True)
 
     def bubble(self, x: Tensor) -> Tensor:
         gaps = 1 - self._levels(x)
-        if len(self.normals) <= 2 * x.shape[-1] + 2:
+        if len(self._facets) <= 2 * x.shape[-1] + 2:
             return _product(gaps)
         # A product of many gaps would be flat at the boundary, where the solution is not.
-        return len(self.normals) / (1 / gaps.clamp(min=1e-12)).sum(-1, keepdim=True)
+        return len(self._facets) / (1 / gaps.clamp(min=1e-12)).sum(-1, keepdim=True)
 
 
 def _product(factors: Tensor) -> Tensor:

@@ -12,6 +12,11 @@ from drpinn_fast.sets.values import Values, as_tensor
 
 Coefficient = Values | Callable[[Tensor, Tensor], Any]
 
+# Autograd misses a jump of the conductivity, so training spreads the resistance over a layer that
+# reaches this share of the domain to either side, by the number of dimensions.
+_LAYER_WIDTHS = {1: 4e-3, 2: 1.5e-2, 3: 4e-2}
+_LEAST_JUMP = 1e-2
+
 
 class Local(NamedTuple):
     """L u = tr(S S' D²u) + drift · ∇u at N points. The first two axes may have length one."""
@@ -71,7 +76,8 @@ def _vector(coefficient: Any, name: str, t: Tensor, x: Tensor) -> Tensor:
     value, dim = _evaluated(coefficient, name, t, x), x.shape[1]
     if value.shape[1:] not in ((), (dim,)):
         raise ValueError(
-            f"{name} must be a number, or have {dim} coordinates like x, got {tuple(value.shape[1:])}"
+            f"{name} must be a number, or have {dim} coordinates like x, "
+            f"got shape {tuple(value.shape[1:])}"
         )
     return value.view(len(value), 1, -1).expand(-1, 1, dim)
 
@@ -89,9 +95,6 @@ class Diffusion(Operator):
     """
 
     is_conservative = True
-    # A scalar conductivity may jump. Its slope is therefore a difference over this share of the
-    # domain, and that of its logarithm, which keeps the ratio of the gradients on the two sides.
-    _WIDTH = 5e-4
 
     def __init__(self, conductivity: Coefficient, velocity: Coefficient | None = None) -> None:
         self.conductivity = a = _constant(conductivity, "conductivity")
@@ -134,16 +137,43 @@ class Diffusion(Operator):
             x = x.detach().requires_grad_()
             a = self._values(t, x, components)
             if a.ndim == 3:
-                rows = [jacobian_of(column, x).diagonal(0, 1, 2).sum(1) for column in a.unbind(2)]
-                return given._replace(drift=given.drift + torch.stack(rows, 1)[:, None])
-            if x.shape[1] > 3:
-                return given._replace(drift=given.drift + jacobian_of(a, x))
-        (lower, upper), x, slopes = (corner.to(x) for corner in box), x.detach(), []
-        for hop in torch.diag(self._WIDTH * (upper - lower)):
-            ahead, behind = (x + hop).minimum(upper), (x - hop).maximum(lower)
-            ratio = self._values(t, ahead, components) / self._values(t, behind, components)
-            slopes.append(a.detach() * ratio.log() / (ahead - behind).sum(1, keepdim=True))
-        return given._replace(drift=given.drift + torch.stack(slopes, -1))
+                parts = [jacobian_of(column, x).diagonal(0, 1, 2).sum(1) for column in a.unbind(2)]
+                return given._replace(drift=given.drift + torch.stack(parts, 1)[:, None])
+            slopes = jacobian_of(a, x)
+        if x.shape[1] not in _LAYER_WIDTHS:
+            return given._replace(drift=given.drift + slopes)
+        a, x, (lower, upper) = a.detach(), x.detach(), (corner.to(x) for corner in box)
+        resistances = (1 / a[..., None]).repeat(1, 1, x.shape[1])
+        for axis, hop in enumerate(torch.diag(_LAYER_WIDTHS[x.shape[1]] * (upper - lower))):
+            rows, jump, share = _jumps(
+                lambda rows, x: self._values(t[rows], x.clamp(lower, upper), components), x, hop
+            )
+            # From 0 to 1 across the layer, with two continuous derivatives, and its slope.
+            ramp, steepness = (
+                share**3 * (10 - 15 * share + 6 * share**2),
+                30 * (share - share**2) ** 2,
+            )
+            resistances[rows, :, axis] += jump * (ramp - (share > 0.5).to(ramp))
+            slopes[rows, :, axis] -= (
+                jump * steepness / (2 * hop[axis]) / resistances[rows, :, axis] ** 2
+            )
+        return Local(torch.diag_embed(resistances.rsqrt()), given.drift + slopes)
+
+
+def _jumps(
+    conductivity: Callable[[Tensor, Tensor], Tensor], x: Tensor, hop: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows within a hop of a jump, that of the resistance, and their share of its layer."""
+    rows = torch.arange(len(x))
+    behind, here, ahead = (conductivity(rows, x + side * hop) for side in (-1, 0, 1))
+    rows = rows[((ahead - 2 * here + behind).abs() > _LEAST_JUMP * here).any(1)]
+    behind, ahead, place = behind[rows], ahead[rows], torch.zeros_like(x[rows, :1])
+    for power in range(1, 22 * bool(len(rows))):
+        here = conductivity(rows, x[rows] + place * hop)
+        is_past = (here - behind).abs().amax(1, True) > (here - ahead).abs().amax(1, True)
+        behind, ahead = behind.where(is_past, here), here.where(is_past, ahead)
+        place = place + (1 - 2 * is_past.to(place)) / 2**power
+    return rows, 1 / ahead - 1 / behind, (1 - place) / 2
 
 
 class Ito(Operator):

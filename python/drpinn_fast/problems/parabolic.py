@@ -18,6 +18,7 @@ from drpinn_fast.problems.domains import MOST_GRIDDED, Boxed, Domain, as_domain
 from drpinn_fast.problems.fluxes import Flux, FluxInclusion
 from drpinn_fast.problems.gauge import gauged, measure_slopes
 from drpinn_fast.problems.operators import Diffusion, Local, Operator
+from drpinn_fast.problems.probing import drift_jacobians
 from drpinn_fast.problems.regions import Region
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.problems.whole_space import Reach, WholeSpace
@@ -181,10 +182,29 @@ class ParabolicInclusion(Problem):
             left = graph_residual(self.admissible(points, u), rate, gauged(scales.gamma, slopes))
         speed = _rms(left).maximum(_LEAST_SPEED * u.abs().amax(0).double() / time)
         if aid is None:
-            values = [u, *(c.sample(512, torch.Generator(), dtype)[1] for c in self.conditions[1:])]
-            speed = torch.stack([speed, *(_rms(v) / time for v in values)]).amax(0)
+            speed = self._likely_size(points, u, left, time) / time
         speed = speed.where(speed > 0, speed.max().item() or 1 / time)
         return replace(scales, speed=speed.tolist(), slopes=slopes)
+
+    def _likely_size(self, points: Tensor, u0: Tensor, source: Tensor, time: float) -> Tensor:
+        """Of each component: that of the data, or of what a source or a flux adds in this time."""
+        far = (_rms(source) + _rms(u0) / time).max().item() or 1.0
+        slopes = drift_jacobians(self, points[::8], u0[::8], u0.new_full((self.dim,), far))
+        lasting = (1 / _rms(slopes.diagonal(0, 1, 2))).clamp(max=time)
+        sizes = [_rms(u0), source.abs().mean(0) * lasting]
+        sizes += [_rms(c.sample(512, torch.Generator(), u0.dtype)[1]) for c in self.conditions[1:]]
+        if self.flux and self.region.has_boundary:
+            edge, state = self._on_flux(points[:, :1])
+            with self.flux.locating(edge, state):
+                given = graph_residual(self.flux.admissible(edge, state), 0 * state, Graph(1.0))
+            sizes.append(given.abs().mean(0) * (time / self.conductivities.amax(1)).sqrt() / 10)
+        return torch.stack(sizes).amax(0)
+
+    def _on_flux(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """Points of the flux's boundary at these times, and u0 there."""
+        assert self.flux
+        x = self.flux.places[torch.arange(len(t)) % len(self.flux.places)].to(t)
+        return torch.cat([t, x], 1), self.initial_values(x)
 
     def plain_data(self) -> dict[str, Any]:
         return {
@@ -208,11 +228,11 @@ class ParabolicInclusion(Problem):
                 "drift": local.drift + 0 * t[:, None],
             }
         if self.flux:
-            x = self.flux.places[torch.arange(len(t)) % len(self.flux.places)].to(t)
-            edge, u = torch.cat([t, x], 1), self.initial_values(x) * (1 + t / self.horizon)
+            edge, u = self._on_flux(t)
+            u = u + t / self.horizon
             with self.flux.locating(edge, u):
                 miss = graph_residual(self.flux.admissible(edge, u), t.cos() + u, Graph(1.0))
-            values |= {"flux": torch.cat([miss, x], 1)}
+            values |= {"flux": torch.cat([miss, edge], 1)}
         return values | {"boundary": self.boundary_values(t, points[:, 1:])}
 
     def typical_states(self, points: Tensor, spread: Tensor, speed: list[float]) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from drpinn_fast.problems.calling import EvaluationError, linearized
 from drpinn_fast.problems.repelling import SHARP, mean_across, repels
 from drpinn_fast.reference.elements import Elements
-from drpinn_fast.reference.meshes import Mesh
+from drpinn_fast.reference.meshes import Mesh, Samples
 from drpinn_fast.reference.selection import Selection, SteppingError
 
 _FIRST_STEP = 1e-5  # of the horizon
@@ -20,6 +20,7 @@ _NEWTON_STEPS = 30  # a front moves by about a cell in each
 _SETTLING = 3  # steps, before which a small update may only mean that a switch holds it
 _NEWTON_SHARE = 0.02  # of a step's allowed error
 _MOST_STEPS = 20_000
+_MOST_WORK, _OVERHEAD = 2e8, 6000  # nodes times Newton steps, and a step's fixed cost in nodes
 
 
 class TooMuchWorkError(SteppingError):
@@ -29,17 +30,28 @@ class TooMuchWorkError(SteppingError):
 class MeshRun:
     """A step errs by at most `tolerance` of the root mean square, and is at most `longest`."""
 
-    def __init__(self, selection: Selection, mesh: Mesh, tolerance: float, longest: float) -> None:
+    def __init__(
+        self,
+        selection: Selection,
+        mesh: Mesh,
+        jumps: tuple[Tensor, Tensor],
+        tolerance: float,
+        longest: float,
+    ) -> None:
         self.selection, self.problem, self.mesh = selection, selection.problem, mesh
         self.tolerance, self.longest = max(tolerance, 16 * selection.eps), longest
         self.elements = elements = Elements(self.problem, mesh, selection.dtype)
         self._places = mesh.nodes[elements.free]
         shares = elements.masses * mesh.region.importance(self._places)
         self._shares = shares / shares.sum()
-        u0 = self.problem.initial_values(self._places.to(selection.dtype)).double()
+        first, self._samples = (
+            Samples(mesh, self._places, rough[elements.free]) for rough in jumps
+        )
+        u0 = first.mean(self.problem.initial_values(first.places.to(selection.dtype)).double())
         self.times, self.frames, self.size = [0.0], [u0], self._rms(u0)
         self._flux = u0.new_zeros(len(elements.flux_nodes), u0.shape[1])
-        self._has_repelled = False
+        self._has_repelled, self._work = False, 0
+        self._flux_samples = Samples(mesh, elements.flux_places, torch.tensor(False))
         self._on_edge = Selection(self.problem, None, selection.dtype, self.problem.flux)
 
     def _rms(self, values: Tensor) -> Tensor:
@@ -64,7 +76,9 @@ class MeshRun:
                         f"no admissible step was found at t = {self.times[-1]:.6g}, where the "
                         "solution may blow up or end"
                     )
-                if len(self.times) > min(_MOST_STEPS, most_values / self.frames[0].numel()):
+                if self._work > _MOST_WORK or len(self.times) > min(
+                    _MOST_STEPS, most_values / self.frames[0].numel()
+                ):
                     raise TooMuchWorkError(f"the steps became too many at t = {self.times[-1]:.6g}")
 
     def _attempt(self, step: float) -> float:
@@ -88,11 +102,16 @@ class MeshRun:
         excesses = 2 / 11 * self._rms(u - predicted) / (self.tolerance * size)
         # A start from zero has no size to be measured by.
         excess = excesses.where(self.size > 0 if len(frames) < 3 else size > 0, 0.0).max().item()
-        if excess <= 2:
+        # In a plane some node always meets a switch, and resolving each such moment is not worth it.
+        # The next mesh halves this floor, so its effect shows in their difference.
+        floor = min(self.longest / 4, self.times[-1] / 20) * (
+            self.selection.jumps and self._places.shape[1] > 1
+        )
+        if excess <= 2 or step <= floor:
             self.times.append(time)
             self.frames.append(u)
             self.size = size
-        return min(_MOST_GROWTH, max(0.2, 0.85 / max(excess, 1e-9) ** (1 / 3)))
+        return min(_MOST_GROWTH, max(0.2, floor / step, 0.85 / max(excess, 1e-9) ** (1 / 3)))
 
     def _solve(self, time: float, step: float, base: Tensor, u: Tensor) -> Tensor | None:
         """Newton's method on (u - base) / step - L u ∈ reaction(u), and on the flux's inclusion."""
@@ -101,13 +120,12 @@ class MeshRun:
         elements.move_to(time)
         masses, at, areas = elements.masses, elements.flux_nodes, elements.flux_areas
         held, flux = self.held_values(time), self._flux
-        inside = _Equation(selection, _points(time, self._places), torch.full_like(u[:, :1], step))
+        inside = _Equation(selection, time, self._samples, torch.full_like(u[:, :1], step))
         if self._has_repelled and u.shape[1] == 1:
             inside.spread_over(u, elements.variation(u, held))
-        on_edge = _Equation(
-            self._on_edge, _points(time, elements.flux_places), step * areas / masses[at]
-        )
+        on_edge = _Equation(self._on_edge, time, self._flux_samples, step * areas / masses[at])
         for iteration in range(_NEWTON_STEPS):
+            self._work += u.numel() + _OVERHEAD
             loss = elements.loss_to(u, held).index_add_(0, at, -areas * flux)
             if (found := inside.linearized((u - base) / step + loss / masses, u)) is None:
                 self._has_repelled = True
@@ -123,7 +141,7 @@ class MeshRun:
             size = self.size.maximum(self._rms(u))
             allowed = _NEWTON_SHARE * self.tolerance * size + 16 * selection.eps * size
             bound = self._rms(sides / blocks.diagonal(0, 1, 2))  # of the update
-            if not (is_done := iteration > 0 and (bound <= allowed).all()):
+            if not (is_done := iteration > 0 and bool((bound <= allowed).all())):
                 update = elements.solve(blocks, sides)
                 u = u - update
                 if len(at):
@@ -132,7 +150,7 @@ class MeshRun:
                     return None
                 is_done = (
                     iteration > 0
-                    and (self._rms(update) <= allowed).all()
+                    and bool((self._rms(update) <= allowed).all())
                     and (iteration > _SETTLING or not (selection.jumps or self._on_edge.jumps))
                 )
             if is_done:
@@ -144,7 +162,8 @@ class MeshRun:
 class _Equation:
     """A selection at some points, with a γ for each."""
 
-    def __init__(self, selection: Selection, points: Tensor, gamma: Tensor) -> None:
+    def __init__(self, selection: Selection, time: float, samples: Samples, gamma: Tensor) -> None:
+        points, self._samples = _points(time, samples.places), samples
         self._selection, self._points, self._gamma, self._usual = selection, points, gamma, gamma
         self._wanted = selection.wanted(points)
         self._spread: tuple[Tensor, Tensor] | None = None
@@ -165,9 +184,11 @@ class _Equation:
     def linearized(self, rate: Tensor, u: Tensor) -> tuple[Tensor, Tensor] | None:
         """The residual and its slope in u, over its slope in the rate. None once γ has changed."""
         selection, gamma = self._selection, self._gamma
-        residual, (by_rate, by_state) = linearized(
-            selection, [rate, u], self._points, self._wanted, gamma
+        spread, mean = self._samples.spread, self._samples.mean
+        residual, slopes = linearized(
+            selection, [spread(rate), spread(u)], self._points, self._wanted, spread(gamma)
         )
+        residual, by_rate, by_state = map(mean, (residual, *slopes))
         if selection.jumps:
             # Newton's method would hold a node on a switch that in truth pushes it away.
             pushes = (by_rate.diagonal(0, 1, 2) < 0.5) & (
@@ -178,7 +199,9 @@ class _Equation:
                 return None
         if self._spread:
             rows, width = self._spread
-            residual[rows] = mean_across(functools.partial(self._sharply, rate, rows), u[rows], width)
+            residual[rows] = mean_across(
+                functools.partial(self._sharply, rate, rows), u[rows], width
+            )
         by_rate.diagonal(0, 1, 2).clamp_(min=selection.pull / 2)
         both = torch.cat([residual[..., None], by_state], -1)
         both = both / by_rate if u.shape[1] == 1 else torch.linalg.solve_ex(by_rate, both).result

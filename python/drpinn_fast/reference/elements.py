@@ -18,7 +18,7 @@ _MOST_ITERATIONS = 2000
 class Elements:
     """Nodes are `held` at the boundary's values, or `free`.
 
-    A flux acts at `flux_places`, each on one of the free nodes, its `flux_nodes`, over `flux_areas`.
+    A flux acts at `flux_places`, on the free nodes `flux_nodes`, over `flux_areas`.
     """
 
     def __init__(self, problem: Problem, mesh: Mesh, dtype: torch.dtype) -> None:
@@ -92,15 +92,12 @@ class Elements:
         return torch.from_numpy(total).view_as(u)
 
     def variation(self, u: Tensor, held_values: Tensor) -> Tensor:
-        """About how much u changes across the cell of each free node."""
-        mesh, whole = self.mesh, u.new_empty(len(self.mesh.nodes), u.shape[1])
+        whole = u.new_empty(len(self.mesh.nodes), u.shape[1])
         whole[self.free], whole[self.held] = u, held_values
-        values, corners = whole[mesh.simplices], mesh.simplices.flatten()
-        ranges = (values.amax(1) - values.amin(1)).repeat_interleave(values.shape[1], 0)
-        return (torch.zeros_like(whole).index_add_(0, corners, ranges) / corners.bincount()[:, None])[self.free]
+        return self.mesh.variation(whole)[self.free]
 
     def solve(self, blocks: Tensor, sides: Tensor) -> Tensor:
-        """The u, (N, m), whose loss and whose product with the `blocks` (N, m, m) add up to `sides`."""
+        """The u, (N, m), whose loss and whose product with `blocks` (N, m, m) sum to `sides`."""
         solver = self._solve_banded if self.mesh.nodes.shape[1] == 1 else self._solve_iterated
         return torch.from_numpy(solver(blocks.numpy(), sides.flatten().numpy())).view_as(sides)
 

@@ -59,7 +59,9 @@ def fields(selection: Selection, tolerance: float, joins: Sequence[float]) -> It
         if not found and not scout.is_resolved_by(mesh, tolerance):
             continue
         longest = problem.horizon / (_FIRST_STEPS * 2**level)
-        solved = MeshRun(selection, mesh, _FIRST_TOLERANCE / 8**found, longest)
+        solved = MeshRun(
+            selection, mesh, scout.jumps_on(mesh), _FIRST_TOLERANCE / 8**found, longest
+        )
         try:
             solved.run(knots, _MOST_VALUES, 1e-2 * size * (solved.size == 0) + scout.least_size)
         except TooMuchWorkError:

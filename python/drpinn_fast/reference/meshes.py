@@ -12,6 +12,7 @@ from drpinn_fast.problems.domains import Domain
 
 _CLEARANCE = 1e-9  # a node whose level is this near 1 is on the boundary
 _LEAST_CUT = 1e-3  # of an edge; a node that is nearer the boundary than that counts as on it
+_SAMPLES = 64
 _NEIGHBOURS = {1: 2, 2: 12, 3: 32}  # simplices among which a place is looked for
 
 
@@ -56,6 +57,12 @@ class Mesh:
         areas = (edges @ edges.mT).det().clamp(min=0).sqrt() / math.factorial(dim)
         # By differences, so that a place on a side of the box keeps that coordinate exactly.
         return vertices + (vertices[:, None] - vertices[:, :, None]).mean(2) / 2, areas
+
+    def variation(self, values: Tensor) -> Tensor:
+        """About how much values at the nodes change across each node's cell."""
+        corners, own = self.simplices.flatten(), values[self.simplices]
+        ranges = (own.amax(1) - own.amin(1)).repeat_interleave(own.shape[1], 0)
+        return torch.zeros_like(values).index_add_(0, corners, ranges) / corners.bincount()[:, None]
 
     def stencil(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Nodes and their weights at each place, (N, 4ⁿ): cubic, or beside a cut linear."""
@@ -141,3 +148,28 @@ def _facets(simplices: Tensor, on_edge: Tensor) -> Tensor:
     faces = near[:, torch.combinations(torch.arange(dim + 1), dim)].flatten(0, 1)
     faces, counts = faces[on_edge[faces].all(1)].sort(1).values.unique(dim=0, return_counts=True)
     return faces[counts == 1]
+
+
+class Samples:
+    """The `places` at which data are taken: a node's own, or where they jump many in its cell."""
+
+    def __init__(self, mesh: Mesh, nodes: Tensor, is_rough: Tensor) -> None:
+        region, self._count, self.places, self._owners = mesh.region, len(nodes), nodes, None
+        if not is_rough.any():
+            return
+        half = torch.quasirandom.SobolEngine(nodes.shape[1]).draw(_SAMPLES // 2, dtype=nodes.dtype)
+        shifts = (half + 0.5 / _SAMPLES - 0.5) * (region.upper - region.lower) / mesh.cells
+        near = (nodes[is_rough, None] + torch.cat([shifts, -shifts])).flatten(0, 1)
+        owners, inside = is_rough.nonzero().repeat_interleave(_SAMPLES), region.contains(near)
+        self.places = torch.cat([nodes, near[inside]])
+        self._owners = torch.cat([torch.arange(len(nodes)), owners[inside]])
+        self._shares = 1 / self._owners.bincount().double()
+
+    def spread(self, at_nodes: Tensor) -> Tensor:
+        return at_nodes if self._owners is None else at_nodes[self._owners]
+
+    def mean(self, values: Tensor) -> Tensor:
+        if self._owners is None:
+            return values
+        total = values.new_zeros(self._count, *values.shape[1:]).index_add_(0, self._owners, values)
+        return total * self._shares.view(-1, *[1] * (values.ndim - 1))

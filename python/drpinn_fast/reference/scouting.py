@@ -1,5 +1,7 @@
 """A parabolic problem's functions near its initial state, sampled more densely than any grid."""
 
+import itertools
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,7 @@ SCANNED = 4096  # equispaced times, so a pulse shorter than their spacing can be
 _SCANNED_PLACES, _SAMPLED_PLACES = 192, 32_768
 # Data this near a line in time, of their range, need no knot: at every place, or on average.
 _STRAIGHT, _STRAIGHT_ON_AVERAGE = 0.05, 0.15
+_JUMP = 0.15  # of the data's range, across one cell
 _MOST_KNOTS = 2000
 _RESOLVED = 0.15  # a grid may miss this share of the data's mass, since the next one is compared
 
@@ -119,6 +122,24 @@ class Scout:
         rates = self.problem.conductivities / (self.region.upper - self.region.lower) ** 2
         return source.abs().mean(0) * (0.1 / rates.amax(1)).clamp(max=self.problem.horizon)
 
+    def _telling_times(self) -> list[float]:
+        between = [
+            (a + b) / 2 for a, b in itertools.pairwise([0, *self.sudden, self.problem.horizon])
+        ]
+        return [*between[:: 1 + len(between) // 8], 0.01 * self.problem.horizon]
+
+    def jumps_on(self, mesh: Mesh) -> tuple[Tensor, Tensor]:
+        """The nodes in whose cells u0 jumps, and those in whose cells the reaction does."""
+
+        def is_rough(values: Tensor) -> Tensor:
+            spread = values.amax(0) - values.amin(0) + 1e-6 * values.abs().amax(0)
+            return (mesh.variation(values) > _JUMP * spread).any(1)
+
+        u0, t = self._initial(mesh.nodes), torch.zeros_like(mesh.nodes[:, :1])
+        state = self.u0[:1].expand_as(u0)  # one for all, so that only x tells
+        sources = [self._source(t + time, mesh.nodes, state) for time in self._telling_times()]
+        return is_rough(u0), is_rough(torch.cat(sources, 1))
+
     def is_resolved_by(self, mesh: Mesh, tolerance: float) -> bool:
         """Two grids that both miss a narrow source would agree, and both be wrong."""
         nodes, weights = mesh.stencil(self.places)
@@ -126,16 +147,11 @@ class Scout:
         def missed(dense: Tensor, coarse: Tensor) -> Tensor:
             return dense - (coarse[nodes] * weights[..., None]).sum(1)
 
-        u0, horizon, share = (
-            self._initial(mesh.nodes),
-            self.problem.horizon,
-            _RESOLVED * mesh.nodes.shape[1],
-        )
+        u0, share = self._initial(mesh.nodes), _RESOLVED * mesh.nodes.shape[1]
         size = self.u0.abs().mean(0)
         if (missed(self.u0, u0).abs().mean(0) > share * size).any():
             return False
-        between = [(a + b) / 2 for a, b in zip(self.sudden, self.sudden[1:], strict=False)]
-        for time in (*between[:: 1 + len(between) // 8], 0.01 * horizon, 0.37 * horizon):
+        for time in self._telling_times():
             dense, coarse = (
                 self._source(torch.full_like(x[:, :1], time), x, u)
                 for x, u in ((self.places, self.u0), (mesh.nodes, u0))

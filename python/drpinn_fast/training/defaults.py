@@ -34,7 +34,8 @@ from drpinn_fast.training.residuals import DistanceResidual, GraphResidual
 from drpinn_fast.training.samplers import Stratified
 
 EDITION = 2
-_SPLINE_GOALS = {1: 3e-5, 2: 1e-4, 3: 4e-4}  # by the number of dimensions
+_SPLINE_GOALS = {1: 3e-5, 2: 1e-4, 3: 2.5e-4}  # by the number of dimensions
+_FEW_CHANNELS = 8  # dimensions in which kinks get a larger network, since a pass is still cheap
 _WHOLE_SPAN = ("ansatz", "residual", "sampler", "optimizer", "schedule", "finish", "patience")
 
 
@@ -124,6 +125,9 @@ def _check_splines(recipe: Recipe, problem: Problem) -> None:
 def _parabolic(recipe: Recipe, problem: Problem, edition: int, *, takes_residuals: bool) -> Recipe:
     dim = problem.inputs - 1
     is_free = recipe.network is None and recipe.goal != 0 and not _not_for_splines(recipe)
+    if is_free and not recipe.windows and offers_choice(problem.specimen_set(recipe.dtype)):
+        # Among many solutions only the residual tells a good one, and the heat lift's is the least.
+        is_free = not (has_heat_series(problem) and _can_lift(problem, recipe.dtype))
     if isinstance(recipe.network, Splines) or (is_free and dim <= MOST_GRIDDED and edition > 1):
         goal = max(_SPLINE_GOALS.get(dim, 0), 1e3 * torch.finfo(recipe.dtype).eps)
         return Recipe(
@@ -133,8 +137,9 @@ def _parabolic(recipe: Recipe, problem: Problem, edition: int, *, takes_residual
         HeatLift() if edition == 1 or _can_lift(problem, recipe.dtype) else RoughStart()
     )
     is_rough = isinstance(ansatz, RoughStart)
+    sizes = (64, 4) if is_rough and dim <= _FEW_CHANNELS else (48, 3)
     return Recipe(
-        network=MLP(20, 3) if takes_residuals else MLP(48, 3, mixed_precision=True),
+        network=MLP(20, 3) if takes_residuals else MLP(sizes[0], sizes[1], mixed_precision=True),
         optimizer=functools.partial(SOAP, lr=6e-3),
         ansatz=ansatz,
         sampler=Stratified(1024 if dim <= MOST_GRIDDED else 512),

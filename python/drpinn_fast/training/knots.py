@@ -16,9 +16,10 @@ from drpinn_fast.training.quadrature import Quadrature
 _FEWEST = {1: 64, 2: 20, 3: 8}
 _SHORTEST = {1: 1e-5, 2: 1e-3, 3: 5e-3}
 _MOST_UNITS = {1: 4000, 2: 10_000, 3: 4500}
-# A jump J of the third derivative goes with an error of J h³ over this. It is 1,100 for the best fit
-# to a smooth function, and a few times less for a solution or at a kink.
+# A jump J of the third derivative goes with an error of J h³ over this. It is 1,100 for the best
+# fit to a smooth function, and a few times less for a solution or at a kink.
 _JUMPS_PER_ERROR = 200
+_USUAL_SHARE, _STRICTEST, _LAXEST = 0.22, 0.2, 8  # of the most units; then of the goal
 _ORDER = 3  # of the error in the cells' width: 4 where the solution is smooth, and 2 at a front
 _MOST_MERGED, _MOST_SPLIT = 2, 4  # at once
 _GRADING = 0.3  # by which a cell may be wider than its neighbour
@@ -32,7 +33,7 @@ class Plan(NamedTuple):
 
 
 def roughness(quadrature: Quadrature, weights: Tensor) -> list[Tensor]:
-    """For each slab of cells along each axis, its share of the squared error of weights (units, k)."""
+    """For each slab of cells along each axis, its part of the squared error of weights."""
     basis, grid, found = quadrature.basis, quadrature.grid, []
     shares = grid.spread(grid.volumes[:, None] * quadrature.region.importance(grid.x))
     shares = shares / shares.sum()
@@ -68,6 +69,14 @@ class Planner:
         self._fewest = max(1, min(_FEWEST[dim], int(self._most ** (1 / dim)) - SUPPORT + 1))
         self._shortest = _SHORTEST[dim]
 
+    def laxness(self, units: int) -> float:
+        """The factor for a goal: accuracy is cheap with few units, and dear with many.
+
+        In one dimension a step costs about the same whatever their number.
+        """
+        share = units / self._most / _USUAL_SHARE
+        return 1.0 if len(self._lower) == 1 else min(max(share**1.6, _STRICTEST), _LAXEST)
+
     def first(self) -> Basis:
         ends = zip(self._lower.tolist(), self._upper.tolist(), strict=True)
         return Basis(
@@ -77,13 +86,15 @@ class Planner:
     def plan(self, basis: Basis, squares: list[Tensor], goal: float) -> Plan:
         """The fewest knots that meet the goal, or failing that the best that are affordable."""
         errors, widths = [s.numpy() for s in squares], [w.numpy() for w in basis.widths]
+        asked, goal = goal, goal * self.laxness(0)
         while True:
             splits = [
                 self._splits(w, e, goal**2 / len(errors))
                 for w, e in zip(widths, errors, strict=True)
             ]
             counts = [math.ceil(s.sum() - 1e-9) for s in splits]
-            if math.prod(c + SUPPORT - 1 for c in counts) <= self._most or goal > 1e3:
+            units = math.prod(c + SUPPORT - 1 for c in counts)
+            if (units <= self._most and goal >= asked * self.laxness(units)) or goal > 1e3:
                 break
             goal *= 1.3
         knots = []

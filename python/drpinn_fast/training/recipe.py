@@ -20,8 +20,8 @@ class Recipe:
     """How to train. Each field left at None is chosen for the problem; see docs/solving.md.
 
     Args:
-        network: a `dr.MLP`, `dr.Splines`, any module (it is copied), or a function from the numbers of inputs
-            and outputs to a module.
+        network: a `dr.MLP`, `dr.Splines`, any module (it is copied), or a function from the
+            numbers of inputs and outputs to a module.
         ansatz: how the network meets the side conditions, such as `dr.InitialValue()`.
         residual: `dr.DistanceResidual()` or `dr.GraphResidual()`.
         sampler: what chooses each step's points, such as `dr.Stratified(256)`.

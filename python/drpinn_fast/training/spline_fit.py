@@ -14,6 +14,8 @@ from drpinn_fast.training.spline_terms import Placed, spline_terms
 
 _HALVINGS = 4  # of a step that raises the loss
 _PROBES = {2: (0.08, 0.68), 3: (0.03, 0.4, 0.86)}  # shares of the window between its stages
+_UNSEEN, _SINGULAR = 0.05, 0.02  # weights of those errors; the first mostly averages out over time
+_MEMORY = 2  # times the time so far, for which a residual is taken to last
 _OF_CORRECTION = 0.3  # a defect changes sign within the window, so the error is about this share
 
 
@@ -117,20 +119,40 @@ class SplineFit:
             for k in range(len(probes))
         )
 
-    def unseen_sources(self) -> list[Tensor]:
-        """For each slab of cells along each axis, the mean residual that its points are blind to."""
-        trial, quadrature, sums = self.trial, self.quadrature, []
-        time = trial.scales.start + trial.scales.length * trial.network.stages[-2]
+    def residual_errors(self) -> list[Tensor]:
+        """For each slab of cells along each axis, the squared error that its residual suggests.
+
+        One part is a source that the trained points are blind to. The other is there only if the
+        operator or the boundary can make a singularity, which least squares would round off at the
+        cost of the whole solution.
+        """
+        trial, quadrature, problem = self.trial, self.quadrature, self.trial.problem
+        scales, region = trial.scales, quadrature.region
+        time, moments = scales.start + scales.length * trial.network.stages[-2], []
         for grid in (quadrature.grid, quadrature.survey):
             points = torch.cat([time.expand(len(grid.x), 1), grid.x], 1)
             rows = [
                 self.terms[0].miss(*trial.state_and_rate(p.to(trial.dtype))[::-1], p)
                 for p in points.split(8192)
             ]
-            shares = grid.volumes[:, None] * quadrature.region.importance(grid.x)
-            whole = grid.spread(torch.cat(rows) * shares / shares.sum() / self.sizes())
-            sums.append([grid.by_cell(whole, axis) for axis in range(len(grid.ticks))])
-        return [(a - b).abs().amax(1) for a, b in zip(*sums, strict=True)]
+            shares = grid.volumes[:, None] * region.importance(grid.x)
+            residual = torch.cat(rows) / self.sizes() * min(scales.time, _MEMORY * time.item())
+            whole = grid.spread(torch.cat([residual, residual**2], 1) * shares / shares.sum())
+            moments.append(
+                [grid.by_cell(whole, axis).chunk(2, 1) for axis in range(len(grid.ticks))]
+            )
+        is_regular = (
+            problem.operator.is_constant
+            and region.is_convex
+            and (not problem.flux or problem.flux.is_everywhere)
+        )
+        weight = 0.0 if is_regular or not region.has_boundary else _SINGULAR**2
+        return [
+            (
+                (_UNSEEN * (seen - mean)) ** 2 + weight * square * square.sum(0) / len(moments[0])
+            ).amax(1)
+            for (seen, _), (mean, square) in zip(*moments, strict=True)
+        ]
 
 
 def _loss(residuals: list[Tensor]) -> float:

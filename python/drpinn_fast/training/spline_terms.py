@@ -1,4 +1,4 @@
-"""The terms of a spline window's loss. Each asks a function of the state to vanish at some sites."""
+"""The terms of a spline window's loss. Each asks a function to vanish at some sites."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -16,7 +16,7 @@ from drpinn_fast.problems.operators import Local
 from drpinn_fast.problems.repelling import SHARP, mean_across, repels
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.sets.graph import Bands
-from drpinn_fast.sets.interface import graph_residual, offers_choice
+from drpinn_fast.sets.interface import graph_residual
 from drpinn_fast.training.quadrature import Quadrature, Sites
 
 Miss = Callable[[Tensor, Tensor, Tensor], Tensor]  # of the rate or flux, the state and the points
@@ -25,7 +25,7 @@ Derivatives = Sequence[tuple[Sequence[int], Tensor]]
 # The boundary's terms weigh as the inclusion would in a layer this many times thinner than the
 # distance that a window's diffusion covers. Only a convex domain takes a stiffer one: at an inward
 # corner the solution is too singular for the splines to meet both.
-_LAYERS, _CONVEX_LAYERS = 10, 100
+_LAYERS, _CONVEX_LAYERS = 2, 100
 _NEAR = 0.3  # of the state's size: the range in which a window may meet a switch
 
 
@@ -102,50 +102,70 @@ class Placed:
         return whole * weights.view(*weights.shape, *[1] * (rows.ndim - 2))
 
     def residuals(self, weights: Tensor) -> Tensor:
-        return self._weighed(self._term.miss(*self._arguments(weights), self._points))
+        first, state = self._arguments(weights)
+        return self._weighed(self._term.miss(first, state, self._points))
 
     def linearized(self, weights: Tensor, damping: float) -> tuple[Tensor, Blocks, list[Blocks]]:
         """At the stages after the first, whose weights are the unknowns.
 
         Last come rows that hold back a rate or a flux wherever the residual leaves it free.
         """
-        residuals, (by_first, by_state) = linearized(self._term.miss, self._arguments(weights), self._points)
+        residuals, (by_first, by_state) = linearized(
+            self._term.miss, self._arguments(weights), self._points
+        )
         freedom = torch.eye(weights.shape[2], dtype=weights.dtype) - by_first
         is_free = damping and self._operators[0].any() and freedom.any()
         dampers = [self._blocks(damping * freedom, 0 * by_state)] if is_free else []
         return self._weighed(residuals), self._blocks(by_first, by_state), dampers
 
     def _blocks(self, by_first: Tensor, by_state: Tensor) -> Blocks:
-        sites, by_first, by_state = self._term.sites, self._weighed(by_first), self._weighed(by_state)
+        sites, by_first, by_state = (
+            self._term.sites,
+            self._weighed(by_first),
+            self._weighed(by_state),
+        )
         mixed = by_first[..., None, :] * self._slope[:, None, 1:, None]
         mixed += by_state[..., None, :] * self._now[:, None, 1:, None]
         slopes = sites.values[:, :, None, None, :, None, None] * mixed[:, :, :, :, None]
         for stage, operator in enumerate(self._operators):
-            slopes[:, :, stage, :, :, stage].addcmul_(by_first[:, :, stage, :, None], operator.mT[:, :, None])
+            slopes[:, :, stage, :, :, stage].addcmul_(
+                by_first[:, :, stage, :, None], operator.mT[:, :, None]
+            )
         return Blocks(slopes.flatten(4).flatten(1, 3), sites.firsts * mixed.shape[-2:].numel())
 
 
 class GraphMiss:
-    """An inclusion's graph residual, with its switching functions gauged at some points and states."""
+    """An inclusion's graph residual, with its switches gauged at these points and states."""
 
-    def __init__(self, inclusion: Inclusion, dtype: torch.dtype, gamma: float, points: Tensor, state: Tensor) -> None:
-        self._inclusion, self._dtype, self._gamma, self._inputs = inclusion, dtype, gamma, points.shape[1]
-        some = (v[:: 1 + len(v) // 512].to(dtype) for v in (points, state))
-        self.slopes = measure_slopes(inclusion, *some, Bands.ALL)
+    def __init__(
+        self, inclusion: Inclusion, dtype: torch.dtype, gamma: float, points: Tensor, state: Tensor
+    ) -> None:
+        self._inclusion, self._dtype, self._gamma, self._inputs = (
+            inclusion,
+            dtype,
+            gamma,
+            points.shape[1],
+        )
+        points, state = (v[:: 1 + len(v) // 512].to(dtype) for v in (points, state))
+        self.slopes = measure_slopes(inclusion, points, state, Bands.ALL)
 
     def _residual(self, rate: Tensor, state: Tensor, points: Tensor, gamma: float) -> Tensor:
         rate, state, points = (v.to(self._dtype) for v in (rate, state, points))
         with self._inclusion.locating(points, state):
             admissible = self._inclusion.admissible(points, state)
             residual = graph_residual(admissible, rate, gauged(gamma, self.slopes, bands=Bands.ALL))
-        return finite_rows(checked_shape(residual, rate), "the residual", point=points, state=state).double()
+        return finite_rows(
+            checked_shape(residual, rate), "the residual", point=points, state=state
+        ).double()
 
     def sharply(self, rate: Tensor, points: Tensor, states: Tensor) -> Tensor:
         rate, points = (v.repeat(len(states), 1) for v in (rate, points))
-        return self._residual(rate, states.flatten(0, 1), points, SHARP * self._gamma).view_as(states)
+        return self._residual(rate, states.flatten(0, 1), points, SHARP * self._gamma).view_as(
+            states
+        )
 
     def __call__(self, rate: Tensor, state: Tensor, points: Tensor) -> Tensor:
-        """A further column of the points is, beside a repelling switch, its cell's range of states."""
+        """Beside a repelling switch, a further column of a point is its cell's range of states."""
         points, width = points.tensor_split([self._inputs], 1)
         residual = self._residual(rate, state, points, self._gamma)
         if not len(rows := width.nonzero()[:, 0]):
@@ -154,14 +174,21 @@ class GraphMiss:
         return residual.index_copy(0, rows, mean_across(sharp, state[rows], width[rows]))
 
 
-def _repelled_widths(miss: GraphMiss, sites: Sites, points: Tensor, weights: Tensor, size: float) -> Tensor | None:
+def _repelled_widths(
+    miss: GraphMiss, sites: Sites, points: Tensor, weights: Tensor, size: float
+) -> Tensor | None:
     if not miss.slopes or weights.shape[1] > 1:
         return None
     axes = torch.eye(sites.x.shape[1], dtype=torch.long).tolist()
-    u, *slopes = (sites.unpadded(part @ weights[sites.units]) for part in (sites.values, *map(sites.derivative, axes)))
+    u, *slopes = (
+        sites.unpadded(part @ weights[sites.units])
+        for part in (sites.values, *map(sites.derivative, axes))
+    )
     width = torch.cat(slopes, 1).norm(dim=1, keepdim=True) * sites.measures ** (1 / len(axes))
     try:
-        is_near = repels(functools.partial(miss.sharply, 0 * u, points), u, 2 * width + _NEAR * size)
+        is_near = repels(
+            functools.partial(miss.sharply, 0 * u, points), u, 2 * width + _NEAR * size
+        )
     except EvaluationError:  # at states that the solution need not take
         return None
     return (width + 1e-9 * size) * is_near[:, None] if is_near.any() else None
@@ -191,9 +218,13 @@ def spline_terms(
     miss = GraphMiss(problem, dtype, min(scales.gamma, scales.length), points, state)
     terms = [SplineTerm(interior, interior.measures.sqrt() * units, miss, negated, pace=1)]
     terms[0].extra = _repelled_widths(miss, interior, points, start, scales.size[0])
-    if quadrature.ridge.any():  # or a cut cell without points could meet the boundary's terms freely
+    if (
+        quadrature.ridge.any()
+    ):  # or a cut cell without points could meet the boundary's terms freely
         depth = min(w.median().item() for w in quadrature.basis.widths) / 20
-        terms.append(SplineTerm(edge, (depth * edge.measures).sqrt() * units, miss, negated, pace=1))
+        terms.append(
+            SplineTerm(edge, (depth * edge.measures).sqrt() * units, miss, negated, pace=1)
+        )
     has_flux = problem.flux.applies(edge.x.to(dtype)) if problem.flux else edge.x[:, 0] > torch.inf
     if problem.flux and has_flux.any():
         sites = Sites(quadrature.basis, edge.x[has_flux], edge.measures[has_flux, 0])
@@ -206,12 +237,10 @@ def spline_terms(
             conormals = (local.conductivity.double() @ normals[:, None, :, None])[..., 0]
             return list(zip(axes.tolist(), conormals.unbind(-1), strict=True))
 
-        miss = GraphMiss(problem.flux, dtype, (_LAYERS * layer / conductivity).min().item(), *midway(sites))
-        terms.append(
-            SplineTerm(
-                sites, (sites.measures / layer).sqrt() * units, miss, across
-            )
+        miss = GraphMiss(
+            problem.flux, dtype, (_LAYERS * layer / conductivity).min().item(), *midway(sites)
         )
+        terms.append(SplineTerm(sites, (sites.measures / layer).sqrt() * units, miss, across))
     if not has_flux.all():
         sites = Sites(quadrature.basis, edge.x[~has_flux], edge.measures[~has_flux, 0])
         if quadrature.region.is_convex and not problem.flux:

@@ -9,6 +9,7 @@ from torch import Tensor
 from drpinn_fast.models.basis import Basis
 from drpinn_fast.models.splines import SplineNetwork, Splines, SplineTrial, lagrange, stages_of
 from drpinn_fast.problems import Problem
+from drpinn_fast.problems.base import Inclusion
 from drpinn_fast.problems.context import one_blas_thread
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.reference.scouting import Scout
@@ -28,8 +29,7 @@ _ENOUGH, _STILL_ENOUGH = 0.2, 2  # of the goal, for what is left to change; then
 _LEAST_DAMPING, _EASING, _STIFFENING = 1e-3, 3, 10
 _TOLERATED = 3  # goals; a window that errs by more is fitted again
 _WORTHWHILE = 0.7  # new knots must bring the error or the units down to this share
-_LEAST_SIZE = 1e-3  # of what the data suggest, for a state that starts from zero
-_UNSEEN = 0.05  # weight of the error from unseen sources, which mostly averages out over time
+_LEAST_SIZE = 0.2  # of what the data suggest, for a state that starts from zero
 
 
 @dataclass
@@ -60,18 +60,25 @@ class SplineMarching(Marching):
         self._region, self._planner = problem.region, Planner(problem, recipe.network)
         self._stages = stages_of(_DEGREES[problem.inputs - 1])
         self.stops = tuple(sorted({*problem.breaks, *Scout(problem, recipe.dtype).sudden_times()}))
-        inclusions = [problem, problem.flux] if problem.flux else [problem]
+        inclusions: list[Inclusion] = [problem, problem.flux] if problem.flux else [problem]
         chooses = any(offers_choice(part.specimen_set(recipe.dtype)) for part in inclusions)
         self._least_damping = _LEAST_DAMPING * chooses
         self._quadrature: Quadrature | None = None
         self._fit: SplineFit | None = None
-        self.window = _Window(goal=self.goal)
+        self.window = _Window()
         least = [_LEAST_SIZE * speed * scales.time for speed in scales.speed]
+        least = list(map(min, least, scales.size or least))  # if a check has found them smaller
         self._begin(self._cut(replace(scales, size=least), _FIRST_LENGTH * scales.time))
 
     @property
     def trial(self) -> SplineTrial:
         return self._trial
+
+    @property
+    def _aim(self) -> float:
+        """The goal, for as many units as there are now."""
+        units = self._quadrature.basis.units if self._quadrature else 0
+        return self.goal * self._planner.laxness(units)
 
     def _points_of(self, basis: Basis) -> Quadrature:
         if self._quadrature is None or self._quadrature.basis is not basis:
@@ -113,17 +120,21 @@ class SplineMarching(Marching):
             size = (shares * u0.square()).sum(0).sqrt().maximum(u0.new_tensor(scales.size))
             missed = grid.spread(shares * ((network.at_stages(grid.x)[:, 0] - u0) / size).square())
             squares = roughness(self._points_of(basis), network.weights[:, 0] / size)
-            if missed.sum() > _TOLERATED**2 * sum(s.sum() for s in squares):  # a feature between points
-                squares = [s.maximum(grid.by_cell(missed, a).amax(1)) for a, s in enumerate(squares)]
+            if missed.sum() > _TOLERATED**2 * sum(
+                s.sum() for s in squares
+            ):  # a feature between points
+                squares = [
+                    s.maximum(grid.by_cell(missed, a).amax(1)) for a, s in enumerate(squares)
+                ]
             plan = self._planner.plan(basis, squares, self.goal / 2)
             if not self._helps(plan, 1):
                 break
             basis = plan.basis
-        self.window.goal = max(self.goal, plan.error / _TOLERATED)
+        self.window.goal = max(self._aim, plan.error / _TOLERATED)
         self._open(replace(scales, size=size.tolist()), network)
 
     def _helps(self, plan: Plan, goals: float) -> bool:
-        return plan.error > goals * self.goal and plan.expected < _WORTHWHILE * plan.error
+        return plan.error > goals * self._aim and plan.expected < _WORTHWHILE * plan.error
 
     def _open(self, scales: Scales, network: SplineNetwork) -> None:
         self._trial, self._fit = SplineTrial(self.problem, network, scales, self.recipe.dtype), None
@@ -145,8 +156,9 @@ class SplineMarching(Marching):
     def _train(self, step: int, generator: torch.Generator) -> float:
         window, trial = self.window, self.trial
         fit = self._fit = self._fit or SplineFit(trial, self._points_of(trial.network.basis))
-        loss, left, is_whole = fit.step(_ENOUGH * window.goal, max(window.damping, self._least_damping))
-        DEBUG=="2" and print(f"    loss {loss:.3e} left {left:.1e} {is_whole} {window.damping:.0e}")
+        loss, left, is_whole = fit.step(
+            _ENOUGH * window.goal, max(window.damping, self._least_damping)
+        )
         if is_whole:
             window.damping = window.damping / _EASING * (window.damping > _LEAST_DAMPING)
         else:
@@ -182,19 +194,16 @@ class SplineMarching(Marching):
     def _review(self, fit: SplineFit) -> None:
         window, scales, network, sizes = self.window, self.scales, self.trial.network, fit.sizes()
         squares = roughness(fit.quadrature, (network.weights[:, -2:] / sizes).flatten(1))
-        unseen = [(_UNSEEN * scales.time * source).square() for source in fit.unseen_sources()]
+        unseen = fit.residual_errors()
         plan = self._planner.plan(
             network.basis, list(map(torch.add, squares, unseen)), self.goal / 2
         )
         refines = self._helps(plan, _TOLERATED) and window.refinements < _MOST_REFINEMENTS
-        window.goal = max(self.goal, (plan.expected if refines else plan.error) / _TOLERATED)
+        window.goal = max(self._aim, (plan.expected if refines else plan.error) / _TOLERATED)
         excess = fit.error_in_time() / window.goal
         factor = min(
             max(_SAFETY * (excess + 1e-12) ** (-1 / len(self._stages)), _MOST_SHRINKING),
             _MOST_GROWTH,
-        )
-        DEBUG and print(
-            f"t={scales.start:.3e} len={scales.length:.2e} st={window.steps} left={window.left:.0e} cells={network.basis.shape} E={plan.error:.1e}->{plan.expected:.1e} unseen={sum(u.sum() for u in unseen) ** 0.5:.0e} excess={excess:.2f} ref={refines}"
         )
         if refines or excess > _TOLERATED:
             window.refinements += refines
@@ -245,6 +254,3 @@ class SplineMarching(Marching):
         return SplineTrial(
             self.problem, SplineNetwork.from_state(weights), scales, self.recipe.dtype
         )
-
-
-DEBUG = __import__("os").environ.get("DBG")

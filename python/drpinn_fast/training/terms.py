@@ -100,7 +100,7 @@ class PenaltyTerm(Term):
         self._size = trial.speed * (trial.scales.time if trial.rescale else 1)
 
     def place(self, draw: Draw, collocation: Tensor) -> None:
-        count = max(16, len(collocation) // 4)
+        count = max(16, int(len(collocation) * self.trial.ansatz.penalty_share))
         self.points, self.values = self.condition.sample(count, draw.generator, self.trial.dtype)
 
     def residuals(self, recordings: list[Recording]) -> Tensor:

@@ -12,6 +12,7 @@ from drpinn_fast.checks.report import Account
 from drpinn_fast.models.trial import Trial
 from drpinn_fast.optimizers.steppers import stepper_for
 from drpinn_fast.problems import Problem
+from drpinn_fast.problems.domains import MOST_GRIDDED
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.training.fit import Fit
 from drpinn_fast.training.recipe import Recipe
@@ -113,6 +114,7 @@ class WholeSpan:
             self.problem.inputs == len(self.problem.conditions) == 1,
         )
         untried = ["the default recipe, which trains in windows"] * is_initial_value
+        untried += ["dr.Recipe(dr.Splines())"] * (1 < self.problem.inputs <= 1 + MOST_GRIDDED)
         untried += ["a smaller goal"] if self.done else ["more steps", "a wider network"]
         trouble = f"training stalled and restarted {restarts} times" if restarts > 1 else ""
         return Account(trouble, None, tuple(untried))
