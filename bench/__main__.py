@@ -15,6 +15,7 @@ PARTS = [
     "solves",
     "parabolic",
     "stopping",
+    "control",
     "verdicts",
 ]
 

@@ -108,12 +108,15 @@ def in_a_ball(dim: int = 10) -> tuple[dr.ParabolicInclusion, Callable[[Tensor, T
     k = torch.linspace(1, -0.5, dim, dtype=torch.float64)[:, None]
 
     def exact(t: Tensor, x: Tensor) -> Tensor:
-        return (1 - x.square().sum(1, True)) * (2 + (x @ k + 4 * t).sin())
+        return (1 - x.square().sum(1, True)) * (2 + (x @ k.to(x) + 4 * t).sin())
 
     def reaction(t: Tensor, x: Tensor, u: Tensor) -> dr.ConvexSet:
-        bubble, wave = 1 - x.square().sum(1, True), x @ k + 4 * t
+        bubble, along = 1 - x.square().sum(1, True), x @ k.to(x)
+        wave = along + 4 * t
         laplacian = (
-            -2 * dim * (2 + wave.sin()) - 4 * (x @ k) * wave.cos() - bubble * (k.T @ k) * wave.sin()
+            -2 * dim * (2 + wave.sin())
+            - 4 * along * wave.cos()
+            - bubble * k.square().sum().item() * wave.sin()
         )
         return 4 * bubble * wave.cos() - 0.1 * laplacian + 0.5 - 0.5 * dr.Sign(u)
 

@@ -24,6 +24,9 @@ from drpinn_fast.paper.relay_validation import validate_relay as validate_relay
 from drpinn_fast.paper.scalability import scalability as scalability
 from drpinn_fast.problems import DifferentialInclusion as DifferentialInclusion
 from drpinn_fast.problems import ParabolicInclusion as ParabolicInclusion
+from drpinn_fast.problems.choices import Cost as Cost
+from drpinn_fast.problems.choices import Observations as Observations
+from drpinn_fast.problems.choices import Unknown as Unknown
 from drpinn_fast.problems.fluxes import Flux as Flux
 from drpinn_fast.problems.operators import Diffusion as Diffusion
 from drpinn_fast.problems.operators import Ito as Ito

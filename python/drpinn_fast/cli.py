@@ -122,14 +122,18 @@ def _solve(arguments: argparse.Namespace) -> int:
     settings = {name: getattr(arguments, name) for name in ("seed", "steps", "checkpoint")}
     solution = dr.solve(names["problem"], names.get("recipe"), **settings)
     solution.save(out / "solution.safetensors")
-    report = {
-        name: None if isinstance(value, float) and not math.isfinite(value) else value
-        for name, value in dataclasses.asdict(solution.report).items()
-    }
+    report = _finite(dataclasses.asdict(solution.report))
     (out / "report.json").write_text(json.dumps(report, indent=2) + "\n")
     solution.plot(out / "solution.png")
     print(f"{solution.report}\nsaved in {out}")
     return 0 if solution.report.converged else NOT_CONVERGED
+
+
+def _finite(value: object) -> object:
+    """JSON has no infinity."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _reproduce(arguments: argparse.Namespace) -> int:

@@ -104,7 +104,8 @@ def test_without_an_estimate_there_is_no_verdict():
 def test_advice_is_what_has_not_been_tried():
     hopeless = dr.DifferentialInclusion(lambda t, x: 40 * (x - t.cos()).tanh() - t.sin(), [1], 1)
     marched = dr.solve(hopeless).report
-    single = dr.solve(hopeless, dr.Recipe(windows=False, tolerance=1), steps=5).report
+    wavy = dr.DifferentialInclusion(lambda t, x: (30 * t).cos() - x, [0], 3)
+    single = dr.solve(wavy, dr.Recipe(windows=False, tolerance=1e3), steps=2).report
     assert not marched.converged
     assert "windows" not in marched.reason.split("Try")[1]
     assert "windows" in single.reason.split("Try")[1]

@@ -4,6 +4,7 @@ That one starts from the true initial values, chooses its own points and scales,
 values of the data. Where the set leaves a choice, it takes the rate nearest the network's.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -30,6 +31,7 @@ class Estimate(NamedTuple):
     gap: float  # the largest Euclidean distance
     sizes: list[float]  # of the coordinates, against which the error is measured
     interval: tuple[float, float] | None = None  # if it is simulated
+    state: Callable[[Tensor], Tensor] | None = None  # the classical solution, if it is not
 
 
 @torch.no_grad()
@@ -54,7 +56,13 @@ def _compared(problem: Problem, pieces: Pieces, limit: float) -> Estimate:
     enough = min(_SHARE_OF_LIMIT * limit, _COARSEST) * (
         1 if problem.inputs == 1 else _GRID_ALLOWANCE
     )
-    for reference in references(problem, pieces.dtype, min(limit, _COARSEST), guide, pieces.joins):
+    for reference in references(
+        problem,
+        pieces.dtype,
+        min(limit, _COARSEST),
+        guide,
+        [*pieces.joins, *pieces.trials[0].kinks],
+    ):
         distance = reference.distance_to(lambda points: pieces(points.to(pieces.dtype)).double())
         if reference.uncertainty <= max(_SHARE_OF_ERROR * distance.relative, enough):
             error = distance.relative
@@ -66,7 +74,9 @@ def _compared(problem: Problem, pieces: Pieces, limit: float) -> Estimate:
             raise SteppingError(
                 f"the finest classical solutions still differ by {reference.uncertainty:.1e}"
             )
-    return Estimate(error, distance.time, distance.absolute, reference.sizes.tolist())
+    return Estimate(
+        error, distance.time, distance.absolute, reference.sizes.tolist(), None, reference.state
+    )
 
 
 _ESTIMATORS = {"simulation": _simulated}

@@ -1,11 +1,12 @@
 """The verdict on a trained solution."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 
+from drpinn_fast.checks.choice import Choice, objections
 from drpinn_fast.checks.estimate import Estimate, estimate_error
 from drpinn_fast.checks.residual import Residuals, condition_errors, measure_residual
 from drpinn_fast.checks.status import Status
@@ -40,6 +41,11 @@ class Report:
     status: Status = Status.UNCHECKED
     error: float | None = None
     interval: tuple[float, float] | None = None
+    horizon: float | None = None  # this and the rest are for what was chosen or fitted
+    cost: float | None = None
+    unknowns: dict[str, float] | None = None
+    standard_errors: dict[str, float] | None = None  # infinite where the data leave one open
+    misfit: float | None = None  # the root mean square miss of the observations
 
     def __str__(self) -> str:
         error = "" if self.error is None else f"estimated error {self.error:.1e}; "
@@ -48,7 +54,20 @@ class Report:
         return (
             f"{self.reason}\n{error}{self.residual} residual: mean {self.mean_distance:.1e}, "
             f"max {self.max_distance:.1e}; {self.steps} steps in {self.seconds:.1f} s"
+            + self._found()
         )
+
+    def _found(self) -> str:
+        errors = self.standard_errors or {}
+        parts = [
+            f"{name} = {value:.6g}" + (f" ± {errors[name]:.2g}" if name in errors else "")
+            for name, value in (self.unknowns or {}).items()
+        ]
+        if self.cost is not None:
+            parts.append(f"cost {self.cost:.8g} with the horizon {self.horizon:.6g}")
+        if self.misfit is not None:
+            parts.append(f"misfit {self.misfit:.2e}")
+        return "\n" * bool(parts) + "; ".join(parts)
 
 
 class Criteria(NamedTuple):
@@ -66,11 +85,13 @@ class Account(NamedTuple):
     untried: tuple[str, ...] = ()  # remedies for an error that the residual does not show
     steps: int = 0
     seconds: float = 0.0
+    choice: Choice | None = None
 
 
 def assess(
     problem: Problem, criteria: Criteria, pieces: Pieces, account: Account
 ) -> tuple[Report, Estimate | None]:
+    wishes, problem, choice = problem.wishes, pieces.problem, account.choice
     try:
         residuals = measure_residual(problem, pieces, criteria.measure)
     except EvaluationError:
@@ -79,11 +100,18 @@ def assess(
         residuals = Residuals(torch.tensor([math.inf]), math.inf, "", 1.0)  # never trained there
     (worst_miss, miss), estimate, obstacle = condition_errors(problem, pieces), None, ""
     try:
-        estimate = estimate_error(problem, pieces, criteria.error_limit)
+        estimate = estimate_error(pieces.trials[0].followed(), pieces, criteria.error_limit)
     except (SteppingError, EvaluationError) as error:
         obstacle = str(error)
-    status, findings = _verdict(problem, criteria, residuals, miss, estimate)
+    failed = _objections(problem, criteria, residuals, miss, estimate)
     reason = "converged: the dense checks hold"
+    if choice is not None:
+        failed = objections(wishes, pieces, choice, estimate, criteria.error_limit) | failed
+        is_least = choice.cost is not None or choice.misfit is not None
+        reason += ", and the optimum is a local one" * is_least
+        if account.status:
+            failed[account.status] = ""
+    status, findings = next(iter(failed), Status.CONVERGED), list(failed.values())
     if status is not Status.CONVERGED:
         status = account.status or status
         findings = [account.trouble, *findings, obstacle and f"the error is unknown, as {obstacle}"]
@@ -107,17 +135,19 @@ def assess(
         error=estimate.error if estimate else None,
         interval=estimate.interval if estimate else None,
     )
+    if choice is not None:
+        report = replace(report, **{k: v for k, v in choice._asdict().items() if k != "doubt"})
     return report, estimate
 
 
-def _verdict(
+def _objections(
     problem: Problem,
     criteria: Criteria,
     residuals: Residuals,
     miss: float,
     estimate: Estimate | None,
-) -> tuple[Status, list[str]]:
-    """The first check that fails, and the figures of all that do."""
+) -> dict[Status, str]:
+    """The checks that fail, each with its figures."""
     failed: dict[Status, str] = {}
     if not residuals.relative <= criteria.tolerance:
         failed[Status.LARGE_RESIDUAL if problem.target is None else Status.OUT_OF_REACH] = (
@@ -133,4 +163,4 @@ def _verdict(
             f"the estimated error is {estimate.error:.1e} at t = {estimate.time:.4g}, over the "
             f"limit {criteria.error_limit:.0e}"
         )
-    return next(iter(failed), Status.CONVERGED), list(failed.values())
+    return failed

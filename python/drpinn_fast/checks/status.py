@@ -18,6 +18,8 @@ class Status(enum.StrEnum):
     CONDITION_MISSED = "condition missed"
     INACCURATE = "inaccurate"
     UNCHECKED = "unchecked"
+    NOT_OPTIMAL = "not optimal"
+    UNDETERMINED = "undetermined"
 
     @property
     def text(self) -> str:
@@ -64,6 +66,17 @@ _TEXTS = {
         "The residual is small, so the problem amplifies errors or training missed a fine feature",
         "a shorter horizon",
         "breaks= at any sudden change of the data",
+    ],
+    Status.NOT_OPTIMAL: [
+        "The search stopped short of a local optimum, and the cost may have none",
+        "more steps",
+        "a guess",
+        "bounds on what is free",
+    ],
+    Status.UNDETERMINED: [
+        "Other values fit the observations just as well",
+        "fixing one of them",
+        "observations that excite their effects",
     ],
     Status.UNCHECKED: [
         "A small residual alone proves nothing, and the solution may be unstable or not unique",

@@ -20,9 +20,11 @@ from drpinn_fast.problems.operators import Local
 from drpinn_fast.problems.probing import drift_jacobians
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.sets import ConvexSet
-from drpinn_fast.sets.interface import switches
+from drpinn_fast.sets.interface import controlled, nearest_control, switches
 
 Measure = Callable[[ConvexSet, Tensor, Scales], Tensor]  # how far a rate is from a set
+
+_ALTERNATIONS = 2000
 
 
 def chunk_size(points: Tensor) -> int:
@@ -40,6 +42,7 @@ class Trial:
     """A function of points that is trained, or has been, on one window of time."""
 
     rescale = True
+    kinks: Sequence[float] = ()  # times at which its rate jumps
     ansatz: Ansatz | None = None
     truncation: float | None = None  # the largest part of u0 that its series or its splines miss
 
@@ -52,6 +55,29 @@ class Trial:
     @functools.cached_property
     def _has_switch(self) -> bool:
         return switches(self.problem.specimen_set(self.dtype))
+
+    def followed(self) -> Problem:
+        """The problem whose classical solution it should be."""
+        return self.problem
+
+    def control(self, t: Tensor) -> Tensor:
+        """A control that gives its rate, found by alternating projections if there are many."""
+        state, rate = self.state_and_rate(t)
+        admissible = self.problem.admissible(t, state)
+        drift, switching, parts = controlled(admissible, state, None)
+        units = torch.eye(sum(dim for _, dim in parts), dtype=t.dtype)
+        if switching is not None:
+            raise ValueError("beside a switch the velocity does not tell the control; add a cost")
+        gains = torch.stack(
+            [controlled(admissible, state, u.expand(len(t), -1))[0] - drift for u in units], 2
+        )
+        inverse, control = torch.linalg.pinv(gains), t.new_zeros(len(t), len(units))
+        for _ in range(_ALTERNATIONS):
+            miss = (rate - drift)[..., None] - gains @ control[..., None]
+            control, before = nearest_control(parts, control + (inverse @ miss)[..., 0]), control
+            if torch.allclose(control, before, 1e-12, 1e-14):
+                break
+        return control
 
     def check_smooth(self) -> None:
         """Refuses data with a kink that it would keep."""
@@ -195,6 +221,7 @@ class Pieces:
     def __init__(self, trials: Sequence[Trial]) -> None:
         self.trials, self.dtype = list(trials), trials[0].dtype
         self.joins = [trial.scales.start for trial in trials[1:]]
+        self.problem = trials[0].problem  # with all that was left open filled in
 
     def by_window(self, points: Tensor, evaluate: Callable[[Trial, Tensor], Tensor]) -> Tensor:
         if not self.joins or not len(points):

@@ -31,7 +31,7 @@ def branch_cloud(solution: Solution, count: int = 4000, seed: int = 0) -> Branch
     domain_of(solution)
     if solution.problem.dim > 1:
         raise ValueError("branch_cloud takes a state of one component")
-    problem, pieces = solution.problem, solution._pieces
+    problem, pieces = solution._pieces.problem, solution._pieces
     draw = Draw(problem, 0.0, problem.horizon, torch.Generator().manual_seed(seed))
     points = Uniform(count)(draw).to(pieces.dtype)
     u, rate = pieces.state_and_rate(points)

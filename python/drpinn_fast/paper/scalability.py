@@ -77,7 +77,7 @@ def scalability(
     recipe, seconds = replace(linear_control_recipe(), sampler=Equispaced(points)), {}
     for is_reduced, hull in ((False, raw), (True, reduced := raw.reduced())):
         for solver, U, epochs in (("native", hull, 30), ("SLSQP", SlsqpPolytope(hull.vertices), 1)):
-            problem = DifferentialInclusion(lambda t, x, U=U: x @ matrix.T.to(x) + U, x0, horizon)  # type: ignore[misc]
+            problem = DifferentialInclusion(lambda t, x, U=U: x @ matrix.T.to(x) + U, x0, horizon)
             means = epoch_seconds(problem, recipe, epochs, whole_number(repeats, "repeats", 1))
             seconds[solver, is_reduced] = statistics.mean(means), statistics.pstdev(means)
     return Scalability(len(raw.vertices), len(reduced.vertices), seconds)

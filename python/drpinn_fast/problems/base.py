@@ -3,19 +3,25 @@
 A point is a row (t, x), with no x for an ordinary inclusion.
 """
 
-from collections.abc import Callable
+import copy
+import hashlib
+import math
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, Protocol
+from types import MappingProxyType
+from typing import Any, Protocol, Self
 
 import torch
 from torch import Tensor
 
 from drpinn_fast.ops import modes
+from drpinn_fast.problems.choices import Observations, Unknown, checked_unknowns
 from drpinn_fast.problems.conditions import SideCondition
 from drpinn_fast.problems.domains import Domain
 from drpinn_fast.problems.fluxes import FluxInclusion
 from drpinn_fast.problems.operators import Local, Operator
 from drpinn_fast.problems.scales import Scales
+from drpinn_fast.problems.wishes import Wishes
 from drpinn_fast.sets import ConvexSet
 from drpinn_fast.sets.values import Values, as_points, as_tensor
 
@@ -53,7 +59,13 @@ class Problem:
     misfit = ""  # why no smooth function meets all of its initial and boundary values
     target: Tensor | None = None
     breaks: tuple[float, ...] = ()  # times at which the data jump, inside the horizon and in order
+    unknowns: Mapping[str, Unknown] = MappingProxyType({})
+    values: Mapping[str, Tensor] = MappingProxyType({})  # that its functions get for the unknowns
+    observations: Observations | None = None
+    wishes: Wishes | None = None
+    is_open = False  # it leaves something to be chosen or fitted
     classical_solver: str  # its key in reference/refining.py
+    least_sizes: Sequence[float] = (0.0,)  # against which errors are measured
     error_limit: float  # by default, for a solution to be called converged
 
     @property
@@ -85,6 +97,78 @@ class Problem:
     def window_scales(self, scales: Scales, dtype: torch.dtype) -> Scales:
         """`scales`, brought up to date for the window of time that they name."""
         raise NotImplementedError
+
+    def given(
+        self,
+        values: Mapping[str, float | Tensor],
+        horizon: float | None = None,
+        start: Tensor | None = None,
+    ) -> Self:
+        """With its unknowns at these values, and nothing else left to choose."""
+        closed = copy.copy(self)
+        closed.values = {
+            name: torch.as_tensor(v, dtype=torch.float64) for name, v in values.items()
+        }
+        closed.horizon, closed.is_open = horizon or self.horizon, False
+        return closed
+
+    def _set_unknowns(
+        self,
+        unknowns: Mapping[str, Unknown] | None,
+        function: Callable[..., Any],
+        name: str,
+        arguments: int,
+    ) -> None:
+        self.unknowns = checked_unknowns(unknowns, function, name, arguments)
+        self.values = {
+            k: torch.tensor(u.guess, dtype=torch.float64) for k, u in self.unknowns.items()
+        }
+
+    def _set_observations(self, observations: Observations | None) -> None:
+        if observations is None:
+            return
+        if not isinstance(observations, Observations):
+            raise TypeError(f"observations must be a dr.Observations, got {observations!r}")
+        t, x, self.observations, self.is_open = observations.t, observations.at, observations, True
+        if x.shape[1] != self.inputs - 1:
+            wanted = f"at= of shape (N, {self.inputs - 1})" if self.region else "no at="
+            raise ValueError(f"the observations of this problem take {wanted}")
+        # Times that were rounded to float32 may pass the horizon by that much.
+        for level, where in (
+            ((2 * t / self.horizon - 1).abs()[:, 0], f"the horizon [0, {self.horizon:g}]"),
+            (self.level(observations.points), "the domain"),
+        ):
+            if (level > 1 + 1e-6).any():
+                row = int(level.argmax())
+                raise ValueError(
+                    f"observation {row}, at {observations.points[row].tolist()}, "
+                    f"lies outside {where}"
+                )
+        observations.misses(self.initial_values(x))
+
+    def _fitted_data(self) -> dict[str, Any]:
+        """For `plain_data`."""
+        seen = self.observations
+        table = (
+            b""
+            if seen is None
+            else torch.cat([seen.points, seen.values.nan_to_num(math.pi)], 1).numpy().tobytes()
+        )
+        return {
+            "unknowns": {name: repr(unknown) for name, unknown in self.unknowns.items()} or None,
+            "observations": seen and hashlib.sha256(table).hexdigest()[:16],
+        }
+
+    def _observed(self, state: Tensor) -> dict[str, Tensor]:
+        """For `given_values`."""
+        if self.observations is None:
+            return {}
+        rows = torch.arange(len(self.observations.t)) % len(state)
+        return {
+            "of": self.observations.misses(state[rows].double())[
+                torch.arange(len(state)) % len(rows)
+            ]
+        }
 
     def check_size(self) -> None:
         if self.dim > MOST_STATES:

@@ -11,7 +11,7 @@ from torch import Tensor
 from drpinn_fast.ops import modes
 from drpinn_fast.ops.faults import InvalidSetError
 from drpinn_fast.sets import ConvexSet, Singleton
-from drpinn_fast.sets.values import as_tensor
+from drpinn_fast.sets.values import Values, as_tensor
 
 _CHEAP_ROWS = 2048
 
@@ -37,9 +37,18 @@ def whole_number(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
-def call(function: Callable[..., Any], name: str, *arguments: Tensor) -> Any:
+def as_state(value: Values, name: str) -> Tensor:
+    state = as_tensor(value, name).detach().double().cpu()
+    if state.ndim > 1 or state.numel() == 0:
+        raise ValueError(f"{name} must have shape (d,), got {tuple(state.shape)}")
+    if not state.isfinite().all():
+        raise ValueError(f"{name} must be finite, got {state.tolist()}")
+    return state.reshape(-1).clone()
+
+
+def call(function: Callable[..., Any], name: str, /, *arguments: Tensor, **named: Tensor) -> Any:
     try:
-        return function(*arguments)
+        return function(*arguments, **named)
     except RuntimeError as error:
         text = str(error).lower()
         if "numpy()" in text:

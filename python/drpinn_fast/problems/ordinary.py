@@ -1,51 +1,106 @@
 """Ordinary differential inclusions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from drpinn_fast.problems.base import Problem, Unaided, as_breaks
-from drpinn_fast.problems.calling import as_set, call, locating, positive_number
+from drpinn_fast.problems.calling import as_set, as_state, call, locating
+from drpinn_fast.problems.choices import Cost, Observations, Unknown
 from drpinn_fast.problems.conditions import SideCondition, StateAt
 from drpinn_fast.problems.context import plain_torch
 from drpinn_fast.problems.probing import scales_from, scales_of_window
 from drpinn_fast.problems.scales import Scales
+from drpinn_fast.problems.wishes import Wishes
 from drpinn_fast.sets import ConvexSet
-from drpinn_fast.sets.values import Values, as_tensor
+from drpinn_fast.sets.interface import controlled, nearest_control
+from drpinn_fast.sets.values import Values
 
 
 class DifferentialInclusion(Problem):
-    """x' ∈ rhs(t, x) on [0, horizon], with x(0) = x0 and, if given, x(horizon) = `target`.
+    """x' ∈ rhs(t, x) on [0, horizon], from x0.
 
-    `rhs` takes t of shape (N, 1) and x of shape (N, d), and returns a set; a tensor is a singleton.
-    `breaks` lists times at which `rhs` jumps, such as both ends of a very short pulse.
+    Args:
+        rhs: a function of t (N, 1) and x (N, d) that gives a set; a tensor is a singleton.
+        x0: the first state, (d,), or a set from which it is chosen.
+        horizon: the last time, or an `Unknown`.
+        target: the last state, (d,), or a set that holds it; by default it is free.
+        breaks: times at which `rhs` jumps, such as both ends of a very short pulse.
+        cost: a `Cost`, whose least is sought.
+        within: a set that holds the state at all times, or a function of t that gives one.
+        guess: a function from t to states (N, d), from which the search starts.
+        unknowns: names of numbers that `rhs` takes by keyword, each with its `Unknown`.
+        observations: `Observations`, to which all that is free is fitted.
+
+    >>> DifferentialInclusion(lambda t, x: -x, [1.0, 2.0], 3.0).dim
+    2
     """
 
     inputs = 1
+    wishes: Wishes
     classical_solver = "collocation"
     error_limit = 1e-3
 
     @plain_torch()
     def __init__(
         self,
-        rhs: Callable[[Tensor, Tensor], Any],
-        x0: Values,
-        horizon: float,
-        target: Values | None = None,
+        rhs: Callable[..., Any],
+        x0: Values | ConvexSet,
+        horizon: float | Unknown,
+        target: Values | ConvexSet | None = None,
         *,
         breaks: Values = (),
+        cost: Cost | None = None,
+        within: ConvexSet | Callable[[Tensor], ConvexSet] | None = None,
+        guess: Callable[[Tensor], Any] | None = None,
+        unknowns: Mapping[str, Unknown] | None = None,
+        observations: Observations | None = None,
     ) -> None:
         if not callable(rhs):
             raise TypeError(f"rhs must be a function of (t, x), got {type(rhs).__name__}")
-        self.rhs, self.x0 = rhs, as_state(x0, "x0")
-        self.horizon = positive_number(horizon, "horizon")
-        self.target = None if target is None else as_state(target, "target")
-        self.dim, self.breaks = len(self.x0), as_breaks(breaks, self.horizon)
-        if self.target is not None and len(self.target) != self.dim:
-            raise ValueError(f"target must have {self.dim} entries like x0, got {len(self.target)}")
+        self.rhs, self.wishes = rhs, Wishes(x0, horizon, target, cost, within, guess)
+        self.x0, self.horizon, self.dim = (
+            self.wishes.likely_start,
+            self.wishes.likely_horizon,
+            self.wishes.dim,
+        )
+        self.target = (
+            None if target is None or isinstance(target, ConvexSet) else as_state(target, "target")
+        )
+        self.breaks = as_breaks(breaks, self.horizon)
+        self._set_unknowns(unknowns, rhs, "rhs", 2)
+        self.is_open = self.wishes.is_open or bool(self.unknowns)
+        self._set_observations(observations)
+        if self.wishes.horizon and (self.breaks or observations):
+            raise ValueError("breaks and observations need a horizon that is known")
+        if cost and observations:
+            raise ValueError("give a cost or observations, but not both")
+        if self.unknowns and not (cost or observations or self.wishes.end):
+            raise ValueError("unknowns need observations, a cost or a target to determine them")
+
+    def given(
+        self,
+        values: Mapping[str, float | Tensor],
+        horizon: float | None = None,
+        start: Tensor | None = None,
+    ) -> Self:
+        closed = super().given(values, horizon)
+        closed.x0 = self.x0 if start is None else start
+        return closed
+
+    def steered(self, control: Callable[[Tensor], Tensor]) -> "DifferentialInclusion":
+        """The initial-value problem in which the control is this function of time."""
+
+        def rhs(t: Tensor, x: Tensor) -> ConvexSet | Tensor:
+            admissible = self.admissible(t, x)
+            held = nearest_control(controlled(admissible, x, None)[2], control(t))
+            value, switching, _ = controlled(admissible, x, held)
+            return value if switching is None else value + switching
+
+        return DifferentialInclusion(rhs, self.x0, self.horizon, breaks=self.breaks)
 
     @property
     def conditions(self) -> list[SideCondition]:
@@ -53,7 +108,7 @@ class DifferentialInclusion(Problem):
         return [StateAt(time, state) for time, state in ends if state is not None]
 
     def admissible(self, t: Tensor, x: Tensor) -> ConvexSet:
-        return as_set(call(self.rhs, "rhs", t, x), "rhs", x)
+        return as_set(call(self.rhs, "rhs", t, x, **self.values), "rhs", x)
 
     def locating(self, t: Tensor, x: Tensor) -> AbstractContextManager[None]:
         return locating("rhs", t=t, x=x)
@@ -74,7 +129,17 @@ class DifferentialInclusion(Problem):
             "x0": self.x0.tolist(),
             "target": None if self.target is None else self.target.tolist(),
             "breaks": list(self.breaks) or None,
-        }
+            "choices": self.wishes.described(),
+        } | self._fitted_data()
+
+    def given_values(self, points: Tensor) -> dict[str, Tensor]:
+        if not self.is_open:
+            return {}
+        t = points.double()
+        x = self.x0 + (7 * t / self.horizon + torch.arange(self.dim)).sin() * (
+            t * 9 / self.horizon - 5
+        ).exp() * (1 + self.x0.abs())
+        return self.wishes.responses(t, x) | self._observed(x)
 
     def typical_states(self, points: Tensor, spread: Tensor, speed: list[float]) -> Tensor:
         return self.x0 + spread * torch.tensor(speed, dtype=spread.dtype) * self.horizon
@@ -84,12 +149,3 @@ class DifferentialInclusion(Problem):
         if x is not None:
             raise TypeError("the solution of an ordinary inclusion takes t alone")
         return times
-
-
-def as_state(value: Values, name: str) -> Tensor:
-    state = as_tensor(value, name).detach().double().cpu()
-    if state.ndim > 1 or state.numel() == 0:
-        raise ValueError(f"{name} must have shape (d,), got {tuple(state.shape)}")
-    if not state.isfinite().all():
-        raise ValueError(f"{name} must be finite, got {state.tolist()}")
-    return state.reshape(-1).clone()

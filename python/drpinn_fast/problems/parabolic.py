@@ -1,7 +1,7 @@
 """Parabolic differential inclusions."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from drpinn_fast.problems.base import Problem, Unaided, as_breaks, check_inside
 from drpinn_fast.problems.calling import as_column, as_set, call, locating, positive_number
+from drpinn_fast.problems.choices import Observations, Unknown
 from drpinn_fast.problems.conditions import BoundaryValues, InitialProfile, SideCondition
 from drpinn_fast.problems.context import plain_torch
 from drpinn_fast.problems.domains import MOST_GRIDDED, Boxed, Domain, as_domain
@@ -44,12 +45,15 @@ class ParabolicInclusion(Problem):
         boundary: the value of u there, as a number, (m,) or a function of (t, x); or a `Flux`.
         breaks: times at which the data jump, such as both ends of a very short pulse.
         operator: L, as a `Diffusion` or an `Ito`; by default the Laplacian.
+        unknowns: names of numbers that `reaction` takes by keyword, each with its `Unknown`.
+        observations: the `Observations` to which those are fitted.
 
     >>> from drpinn_fast import Box, Sign
     >>> ParabolicInclusion(lambda t, x, u: -Sign(u), lambda x: 1.0, Box(0, 1), 0.3).dim
     1
     """
 
+    dim = 1
     error_limit = 1e-2
     region: Domain
 
@@ -65,6 +69,8 @@ class ParabolicInclusion(Problem):
         boundary: Values | Callable[[Tensor, Tensor], Any] | Flux = 0.0,
         breaks: Values = (),
         operator: Operator | None = None,
+        unknowns: Mapping[str, Unknown] | None = None,
+        observations: Observations | None = None,
     ) -> None:
         for name, function, arguments in (("reaction", reaction, "t, x, u"), ("u0", u0, "x")):
             if not callable(function):
@@ -78,10 +84,14 @@ class ParabolicInclusion(Problem):
         self.breaks = as_breaks(breaks, self.horizon)
         self.operator = operator or Diffusion(positive_number(diffusivity, "diffusivity"))
         self.diffusivity = self.operator.diffusivity
+        self._set_unknowns(unknowns, reaction, "reaction", 3)
+        if bool(self.unknowns) != (observations is not None):
+            raise ValueError("a parabolic inclusion takes unknowns and observations together")
         try:
             self._lay_out(torch.float64)
         except TypeError:  # written for a float32 recipe, perhaps; solve says so if it is not
             self._lay_out(torch.float32)
+        self._set_observations(observations)
 
     @torch.no_grad()
     def _lay_out(self, dtype: torch.dtype) -> None:
@@ -158,7 +168,9 @@ class ParabolicInclusion(Problem):
 
     def admissible(self, points: Tensor, u: Tensor) -> ConvexSet:
         return as_set(
-            call(self.reaction, "reaction", points[:, :1], points[:, 1:], u), "reaction", u
+            call(self.reaction, "reaction", points[:, :1], points[:, 1:], u, **self.values),
+            "reaction",
+            u,
         )
 
     def locating(self, points: Tensor, u: Tensor) -> AbstractContextManager[None]:
@@ -215,7 +227,7 @@ class ParabolicInclusion(Problem):
             "breaks": list(self.breaks) or None,
             "components": self.dim if self.dim > 1 else None,
             "boundary": "none" if not self.region.has_boundary else "flux" if self.flux else None,
-        }
+        } | self._fitted_data()
 
     def given_values(self, points: Tensor) -> dict[str, Tensor]:
         t, x = points[:, :1], points[:, 1:]
@@ -233,7 +245,11 @@ class ParabolicInclusion(Problem):
             with self.flux.locating(edge, u):
                 miss = graph_residual(self.flux.admissible(edge, u), t.cos() + u, Graph(1.0))
             values |= {"flux": torch.cat([miss, edge], 1)}
-        return values | {"boundary": self.boundary_values(t, points[:, 1:])}
+        return (
+            values
+            | self._observed(values["u0"])
+            | {"boundary": self.boundary_values(t, points[:, 1:])}
+        )
 
     def typical_states(self, points: Tensor, spread: Tensor, speed: list[float]) -> Tensor:
         size = self.initial_values(points[:, 1:]).abs().max().item()

@@ -5,11 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from drpinn_fast.problems.calling import EvaluationError
+from drpinn_fast.problems.calling import EvaluationError, as_state
 from drpinn_fast.problems.context import plain_torch
 from drpinn_fast.problems.domains import Boxed, check_dimension
 from drpinn_fast.problems.operators import Local, euler_step
-from drpinn_fast.problems.ordinary import as_state
 from drpinn_fast.sets import Box, ConvexSet
 from drpinn_fast.sets.interface import unshifted
 from drpinn_fast.sets.values import Values

@@ -102,7 +102,7 @@ class MeshRun:
         excesses = 2 / 11 * self._rms(u - predicted) / (self.tolerance * size)
         # A start from zero has no size to be measured by.
         excess = excesses.where(self.size > 0 if len(frames) < 3 else size > 0, 0.0).max().item()
-        # In a plane some node always meets a switch, and resolving each such moment is not worth it.
+        # In a plane some node always meets a switch, which is not worth resolving each time.
         # The next mesh halves this floor, so its effect shows in their difference.
         floor = min(self.longest / 4, self.times[-1] / 20) * (
             self.selection.jumps and self._places.shape[1] > 1

@@ -7,8 +7,7 @@ import scipy.integrate
 import torch
 from torch import Tensor
 
-from drpinn_fast.problems.calling import positive_number, whole_number
-from drpinn_fast.problems.ordinary import as_state
+from drpinn_fast.problems.calling import as_state, positive_number, whole_number
 from drpinn_fast.sets import ConvexSet, Polytope
 from drpinn_fast.sets.values import Values, as_tensor, unit
 

@@ -67,6 +67,7 @@ class Reference:
         # A state that is zero throughout has no size, and its error is absolute.
         largest = own.max().item() if (own > 10 * spread).any() or own.max() > 1e-12 else 1.0
         self.sizes = torch.where(rests | (largest > own.max()), largest, own)
+        self.sizes = self.sizes.maximum(own.new_tensor(problem.least_sizes))
         self.uncertainty = (spread / self.sizes).max().item()
 
     def _sampled(self, state: State) -> Tensor:

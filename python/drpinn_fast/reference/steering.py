@@ -11,9 +11,8 @@ import torch
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
-from drpinn_fast.problems.calling import EvaluationError, positive_number, whole_number
+from drpinn_fast.problems.calling import EvaluationError, as_state, positive_number, whole_number
 from drpinn_fast.problems.context import plain_torch, solver_torch
-from drpinn_fast.problems.ordinary import as_state
 from drpinn_fast.reference.runge_kutta import Drift, RungeKutta
 from drpinn_fast.reference.selector import Controls, Frames, interpolate
 from drpinn_fast.reference.steering_cost import Objective, SteeringCost

@@ -60,6 +60,8 @@ def time_step(problem: Problem, steps: int = 2000, *, tolerance: float | None = 
         raise ValueError(
             "time_step needs a ParabolicInclusion, or a DifferentialInclusion without a target"
         )
+    if problem.is_open:
+        raise ValueError("time_step takes no problem that leaves something to be chosen or fitted")
     if problem.classical_solver not in SOLVERS:
         raise ValueError(f"time_step takes at most three dimensions, got {problem.inputs - 1}")
     count = whole_number(steps, "steps", 1) + 1

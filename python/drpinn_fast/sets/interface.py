@@ -4,11 +4,15 @@ from torch import Tensor
 
 from drpinn_fast.sets.algebra import Shifted
 from drpinn_fast.sets.base import ConvexSet
-from drpinn_fast.sets.boxes import Singleton
+from drpinn_fast.sets.boxes import Box, Singleton
+from drpinn_fast.sets.controls import Parts as Parts
+from drpinn_fast.sets.controls import controlled as controlled
+from drpinn_fast.sets.controls import nearest_control as nearest_control
 from drpinn_fast.sets.ellipsoids import Ball, Ellipse, Ellipsoid
 from drpinn_fast.sets.graph import Graph
 from drpinn_fast.sets.normal_cone import NormalCone
 from drpinn_fast.sets.polytopes import Hull
+from drpinn_fast.sets.product import Product
 from drpinn_fast.sets.step_products import StepProduct
 from drpinn_fast.sets.sums import has_band, terms_of
 from drpinn_fast.sets.switching import Step
@@ -47,6 +51,16 @@ def unshifted(C: ConvexSet) -> ConvexSet:
     while isinstance(C, Shifted):
         C = C.inner
     return C
+
+
+def is_separable(C: ConvexSet) -> bool:
+    """Whether it is a box, so that each coordinate may be measured in its own unit."""
+    core = unshifted(C)
+    return (
+        all(map(is_separable, core.sets))
+        if isinstance(core, Product)
+        else isinstance(core, Box | Singleton)
+    )
 
 
 def frame_of(C: ConvexSet, like: Tensor) -> Tensor | None:

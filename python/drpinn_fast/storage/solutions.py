@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 
@@ -10,9 +10,10 @@ from drpinn_fast.checks.report import Report
 from drpinn_fast.checks.status import Status
 from drpinn_fast.models.ansatz import Endpoints, HeatLift, InitialValue, Penalty, RoughStart
 from drpinn_fast.models.networks import TanhNetwork, new_network
+from drpinn_fast.models.paths import Path, PathTrial
 from drpinn_fast.models.splines import SplineNetwork, SplineTrial
 from drpinn_fast.models.trial import AnsatzTrial, Pieces, Trial
-from drpinn_fast.problems import Problem
+from drpinn_fast.problems import DifferentialInclusion, Problem
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.storage import archive
 from drpinn_fast.storage.fingerprint import check_fingerprint, fingerprint
@@ -44,7 +45,7 @@ def encode_solution(
         "ansatz": [type(first.ansatz).__name__, vars(first.ansatz)] if is_ours else None,
         "rescale": first.rescale,
         "layers": first.network.sizes if type(first.network) is TanhNetwork else None,
-        "splines": isinstance(first, SplineTrial),
+        "network": None if isinstance(first, AnsatzTrial) else type(first.network).__name__,
         "windows": [
             {"scales": asdict(trial.scales), "weights": dict(trial.network.state_dict())}
             for trial in pieces.trials
@@ -60,18 +61,25 @@ def load_solution(
 ) -> tuple[Pieces, Report, list[float]]:
     data = archive.read(path, "solution")
     check_fingerprint(data["problem"], problem, path)
-    dtype = _DTYPES[data["dtype"]]
-    trials: list[Trial] = (
-        [
-            SplineTrial(
-                problem, SplineNetwork.from_state(w["weights"]), Scales(**w["scales"]), dtype
-            )
-            for w in data["windows"]
+    report, dtype = _report_from(data["report"]), _DTYPES[data["dtype"]]
+    windows = [(Scales(**window["scales"]), window["weights"]) for window in data["windows"]]
+    trials: list[Trial]
+    if report.horizon is not None:
+        start = torch.tensor(windows[0][0].initial, dtype=torch.float64)
+        problem = problem.given(report.unknowns or {}, report.horizon, start)
+    if data.get("network") == Path.__name__:
+        ordinary = cast(DifferentialInclusion, problem)
+        trials = [
+            PathTrial(ordinary, Path(**own, dim=problem.dim), scales) for scales, own in windows
         ]
-        if data.get("splines")
-        else _in_ansatzes(data, path, problem, own_network, own_ansatz)
-    )
-    return Pieces(trials), _report_from(data["report"]), data["history"].tolist()
+    elif data.get("network") == SplineNetwork.__name__:
+        trials = [
+            SplineTrial(problem, SplineNetwork.from_state(own), scales, dtype)
+            for scales, own in windows
+        ]
+    else:
+        trials = _in_ansatzes(data, path, problem, own_network, own_ansatz)
+    return Pieces(trials), report, data["history"].tolist()
 
 
 def _in_ansatzes(

@@ -35,13 +35,14 @@ from drpinn_fast.training.samplers import Stratified
 
 EDITION = 2
 _SPLINE_GOALS = {1: 3e-5, 2: 1e-4, 3: 2.5e-4}  # by the number of dimensions
+_MOST_CHOOSING_STEPS = 5000
 _FEW_CHANNELS = 8  # dimensions in which kinks get a larger network, since a pass is still cheap
 _WHOLE_SPAN = ("ansatz", "residual", "sampler", "optimizer", "schedule", "finish", "patience")
 
 
 def completed(recipe: Recipe, problem: Problem, edition: int = EDITION) -> Recipe:
     """`recipe` with every choice made."""
-    is_ordinary = problem.region is None
+    is_ordinary, given_recipe = problem.region is None, recipe
     usual = LevenbergMarquardt if is_ordinary else SOAP
     if recipe.optimizer is usual and edition > 1:
         recipe = replace(
@@ -54,6 +55,9 @@ def completed(recipe: Recipe, problem: Problem, edition: int = EDITION) -> Recip
         defaults = _ordinary(recipe, problem, edition, takes_residuals=takes_residuals)
     else:
         defaults = _parabolic(recipe, problem, edition, takes_residuals=takes_residuals)
+    if may_choose(given_recipe, problem, edition):
+        tolerance = 1e-2 if problem.observations else 1e-4  # measured forces are rough
+        defaults = replace(defaults, steps=_MOST_CHOOSING_STEPS, windows=False, tolerance=tolerance)
     admissible = problem.specimen_set(recipe.dtype)
     is_exact = switches(admissible, in_every_coordinate=edition == 1)
     defaults = replace(
@@ -75,6 +79,21 @@ def completed(recipe: Recipe, problem: Problem, edition: int = EDITION) -> Recip
     if result.windows and (result.finish or not result.goal):
         raise ValueError("windows need a positive goal, and take no L-BFGS finish")
     return result
+
+
+def may_choose(recipe: Recipe, problem: Problem, edition: int) -> bool:
+    """Whether an ordinary inclusion is, or may come to be, solved by a search over paths."""
+    if problem.region is not None or not (problem.is_open or problem.target is not None):
+        return False
+    names = [name for name in ("network", *_WHOLE_SPAN, "windows") if getattr(recipe, name)]
+    names += ["rescale"] * (not recipe.rescale) + ["dtype"] * (recipe.dtype is not torch.float64)
+    names += ["goal"] * (recipe.goal is not None)
+    if problem.is_open and names:
+        raise ValueError(
+            f"a problem that chooses or fits takes no {' or '.join(names)} in its recipe; steps, "
+            "tolerance and error_limit apply"
+        )
+    return edition > 1 and not names
 
 
 def criteria_of(recipe: Recipe) -> Criteria:

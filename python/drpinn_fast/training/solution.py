@@ -1,5 +1,6 @@
 """A trained solution, to be evaluated, plotted and saved."""
 
+import math
 import os
 import pkgutil
 from dataclasses import replace
@@ -7,18 +8,23 @@ from typing import Any
 
 import torch
 
+from drpinn_fast.checks.choice import Choice
 from drpinn_fast.checks.report import Account, Report, assess
+from drpinn_fast.checks.status import Status
 from drpinn_fast.models.trial import Pieces
 from drpinn_fast.ops import modes
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.context import plain_torch, solver_torch
+from drpinn_fast.sets.interface import controlled, nearest_control
 from drpinn_fast.sets.values import Values, like_given
 from drpinn_fast.storage.archive import write_atomically
 from drpinn_fast.storage.solutions import encode_solution, load_solution
 from drpinn_fast.training.defaults import completed, criteria_of
 from drpinn_fast.training.recipe import Recipe
 
-_PLOTTER = "drpinn_fast.plots:plot_solution"  # by name, so that matplotlib loads only when used
+_PLOTTER = (
+    "drpinn_fast.plots.figure:plot_solution"  # by name, so that matplotlib loads only when used
+)
 
 
 class Solution:
@@ -38,19 +44,49 @@ class Solution:
 
         t is a number, a list, (N,) or (N, 1). x is (N, n), and one t or one x serves all rows.
         """
-        points = self.problem.points_from(t, x)
+        points = self._pieces.problem.points_from(t, x)
         return like_given(self._pieces(points.to("cpu", self._pieces.dtype)).to(points), t, x)
 
     @plain_torch()
     def velocity(self, t: Values, x: Values | None = None) -> Any:
         """The derivative in time of what a call returns."""
-        points = self.problem.points_from(t, x)
+        points = self._pieces.problem.points_from(t, x)
         inputs = points.to("cpu", self._pieces.dtype)
         if self.problem.region is None and not inputs.requires_grad and not modes.transformed():
             return like_given(self._pieces.state_and_rate(inputs)[1].to(points), t, x)
         forward = torch.zeros_like(inputs)
         forward[:, 0] = 1
         return like_given(torch.func.jvp(self._pieces, (inputs,), (forward,))[1].to(points), t, x)
+
+    @property
+    def horizon(self) -> float:
+        return self._pieces.problem.horizon
+
+    @property
+    def cost(self) -> float | None:
+        return self.report.cost
+
+    @property
+    def unknowns(self) -> dict[str, float]:
+        return dict(self.report.unknowns or {})
+
+    @plain_torch()
+    @torch.no_grad()
+    def control(self, t: Values) -> Any:
+        """The member of U that the velocity uses, (N, m), where `rhs` is f + U or f + B @ U.
+
+        With several such sets, as in a `Product`, their members stand side by side.
+        """
+        problem, pieces = self._pieces.problem, self._pieces
+        if problem.region is not None:
+            raise TypeError("only the solution of an ordinary inclusion has a control")
+        points = problem.points_from(t, None)
+        times = points.to("cpu", pieces.dtype)
+        state = pieces(times)
+        if not (parts := controlled(problem.admissible(times, state), state, None)[2]):
+            raise ValueError("the right-hand side leaves no choice, so there is no control")
+        control = pieces.by_window(times, lambda trial, own: trial.control(own))
+        return like_given(nearest_control(parts, control).to(points), t)
 
     @solver_torch()
     def check(self, recipe: Recipe | None = None) -> Report:
@@ -60,7 +96,14 @@ class Solution:
         """
         recipe = replace(recipe or Recipe(), dtype=self._pieces.dtype)
         criteria = criteria_of(completed(recipe, self.problem))
-        account = Account(steps=self.report.steps, seconds=self.report.seconds)
+        old = self.report
+        account = Account(steps=old.steps, seconds=old.seconds)
+        if old.horizon is not None:
+            doubt = math.inf if old.status is Status.NOT_OPTIMAL else 0.0
+            choice = Choice(
+                self.unknowns, old.horizon, old.cost, old.misfit, old.standard_errors, doubt
+            )
+            account = account._replace(choice=choice)
         return assess(self.problem, criteria, self._pieces, account)[0]
 
     @plain_torch()

@@ -1,5 +1,6 @@
 """`solve`: from a problem and a recipe to a checked solution."""
 
+import functools
 import os
 import time
 from collections.abc import Callable
@@ -15,14 +16,12 @@ from drpinn_fast.models.trial import Pieces
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import whole_number
 from drpinn_fast.problems.context import solver_torch
-from drpinn_fast.problems.scales import Scales
 from drpinn_fast.storage.checkpoints import Checkpoint
-from drpinn_fast.training.attempts import Attempts
 from drpinn_fast.training.defaults import EDITION, completed, criteria_of
 from drpinn_fast.training.description import describe_recipe
 from drpinn_fast.training.recipe import Recipe
 from drpinn_fast.training.solution import Solution
-from drpinn_fast.training.whole_span import WholeSpan
+from drpinn_fast.training.strategies import scales_of, strategy_for
 
 Progress = bool | Callable[[int, float], Any] | None
 
@@ -86,14 +85,11 @@ class Run:
         self.history: list[float] = []
         self.checkpoint = None if path is None else Checkpoint(path)
         begun_with = self.checkpoint.edition if self.checkpoint else None
-        generator, edition = self._generator(-1), begun_with or EDITION
+        edition = begun_with or EDITION
         self.recipe = completed(recipe, problem, edition)
-        self.scales = scales = _scales(problem, self.recipe)
-        self.strategy: Attempts | WholeSpan = (
-            Attempts(problem, self.recipe, scales, generator, may_tighten=recipe.goal is None)
-            if self.recipe.windows
-            else WholeSpan(problem, self.recipe, scales, generator)
-        )
+        self.scales = scales_of(problem, self.recipe)
+        fresh = functools.partial(self._generator, -1)
+        self.strategy = strategy_for(problem, recipe, self.recipe, self.scales, edition, fresh)
         if not begun_with:  # what was begun may go on, and its report says how wrong it is
             self.strategy.trials()[0].check_smooth()
         if self.checkpoint:
@@ -124,7 +120,7 @@ class Run:
     def train(self, last: int, progress: Progress) -> None:
         checkpoint = self.checkpoint
         bar = tqdm(
-            total=None if self.recipe.windows else last,
+            total=None if self.recipe.windows or self.problem.is_open else last,
             initial=len(self.history),
             disable=None if progress is None else progress is not True,
             delay=0 if progress else 2,
@@ -164,9 +160,3 @@ class Run:
         account = self.strategy.account()._replace(steps=len(self.history), seconds=seconds)
         report, estimate = assess(self.problem, criteria_of(self.recipe), pieces, account)
         return Solution(self.problem, pieces, report, self.history), estimate
-
-
-def _scales(problem: Problem, recipe: Recipe) -> Scales:
-    ansatz = recipe.ansatz
-    assert ansatz is not None
-    return problem.scales(recipe.dtype, lambda s, p: ansatz.unaided(problem, s, recipe.rescale, p))

@@ -1,78 +1,26 @@
-"""A picture of one solution."""
+"""The panels of a parabolic inclusion's solution."""
 
-import os
-from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from drpinn_fast.checks.norms import Solved, decay_curves, domain_of, frames_of, interior_grid
-from drpinn_fast.checks.report import Report
-from drpinn_fast.models.trial import Pieces
+from drpinn_fast.checks.norms import decay_curves, domain_of, frames_of, interior_grid
+from drpinn_fast.plots.subject import Solution
 from drpinn_fast.problems.calling import linearized
 from drpinn_fast.problems.domains import Boxed
 from drpinn_fast.problems.gauge import gauged
 from drpinn_fast.sets.interface import graph_residual, switches
 
 _SNAPSHOTS = (0.0, 0.15, 0.4, 1.0)  # as fractions of the horizon
-_MOST_COMPONENTS = 4
+MOST_COMPONENTS = 4
 _PRESSING = 0.05  # of the largest rate
 
 
-class Solution(Solved, Protocol):
-    report: Report
-    history: list[float]
-    _pieces: Pieces
-
-    def velocity(self, t: Any, x: Any = None) -> Any: ...
-
-
-def plot_solution(solution: Solution, path: str | os.PathLike[str] | None = None) -> Figure:
-    is_ordinary = solution.problem.region is None
-    settings: dict[str, Any] = {
-        "figsize": (
-            11,
-            3.4 if is_ordinary else 3 + 3 * min(solution.problem.dim, _MOST_COMPONENTS),
-        ),
-        "layout": "constrained",
-    }
-    if path is None:
-        from matplotlib import pyplot  # so that pyplot.show() and notebooks display it
-
-        figure = pyplot.figure(**settings)
-    else:
-        figure = Figure(**settings)
-    history = _draw_ordinary(figure, solution) if is_ordinary else _draw_parabolic(figure, solution)
-    _draw_history(history, solution)
-    verdict = "converged" if solution.report.converged else "NOT converged"
-    figure.suptitle(f"{verdict}, dense maximum residual {solution.report.max_distance:.1e}")
-    if path is not None:
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path, dpi=120)
-    return figure
-
-
-def _draw_ordinary(figure: Figure, solution: Solution) -> Any:
-    states, velocities, history = figure.subplots(1, 3)
-    t = torch.linspace(0, solution.problem.horizon, 2000, dtype=torch.float64)
-    labels = [f"$x_{{{i + 1}}}$" for i in range(solution.problem.dim)]
-    for axes, values, title in (
-        (states, solution(t), "state"),
-        (velocities, solution.velocity(t), "velocity"),
-    ):
-        for column, label in zip(values.T, labels, strict=True):
-            axes.plot(t, column, label=label)
-        axes.set(xlabel="t", title=title)
-    if 1 < len(labels) <= 8:
-        states.legend()
-    return history
-
-
-def _draw_parabolic(figure: Figure, solution: Solution) -> Any:
-    shown = min(solution.problem.dim, _MOST_COMPONENTS)
+def draw_parabolic(figure: Figure, solution: Solution) -> Any:
+    shown = min(solution.problem.dim, MOST_COMPONENTS)
     *tops, bottom = figure.subfigures(shown + 1, 1, squeeze=False)[:, 0]
     grid, note = _slice_of(solution)
     times = solution.problem.horizon * torch.tensor(_SNAPSHOTS, dtype=torch.float64)
@@ -87,7 +35,12 @@ def _draw_parabolic(figure: Figure, solution: Solution) -> Any:
         )
         draw = _draw_curves if solution.problem.inputs == 2 else _draw_maps
         draw(top, grid, times, frames[..., index], contact[..., index])
-    norms, history = bottom.subplots(1, 2)
+    seen = solution.problem.observations
+    norms, history, *fits = bottom.subplots(1, 3 if seen else 2)
+    if seen:
+        fitted = seen.values + seen.misses(solution(seen.t, seen.at))
+        fits[0].plot(seen.values, fitted, ".", markersize=3)
+        fits[0].set(xlabel="observed", ylabel="fitted")
     decay = decay_curves(solution, 61, 15 if solution.problem.inputs >= 4 else 41)
     norms.plot(
         decay.times, decay.l2, label="$L^2$" if solution.problem.inputs <= 4 else "root mean square"
@@ -114,7 +67,7 @@ def _slice_of(solution: Solution) -> tuple[Tensor, str]:
 @torch.no_grad()
 def _contact(solution: Solution, times: Tensor, grid: Tensor) -> Tensor:
     """Where the residual heeds the state and not the rate, (times, ..., components)."""
-    problem, pieces = solution.problem, solution._pieces
+    problem, pieces = solution._pieces.problem, solution._pieces
     inside = domain_of(solution).contains(grid)
     contact = torch.zeros(len(times), *inside.shape, problem.dim, dtype=torch.bool)
     if switches(problem.specimen_set(pieces.dtype)):
@@ -159,12 +112,3 @@ def _draw_maps(figure: Any, grid: Tensor, times: Tensor, frames: Tensor, contact
         axes.plot(*grid[::3, ::3][is_held[::3, ::3]].T[:2], "k.", markersize=1)
         axes.set(title=f"t = {t:.3g}", box_aspect=min(max(np.ptp(y) / np.ptp(x), 0.4), 1.5))
         figure.colorbar(mesh, ax=axes, shrink=0.6)
-
-
-def _draw_history(axes: Any, solution: Solution) -> None:
-    losses = torch.tensor(solution.history, dtype=torch.float64)
-    shown = (losses > 0) & losses.isfinite()
-    if shown.any():
-        axes.semilogy(torch.where(shown, losses, torch.nan), ".-", linewidth=0.7, markersize=2)
-    zeros = int((losses == 0).sum())
-    axes.set(xlabel="step", title="training loss" + f" (0 at {zeros} steps)" * bool(zeros))

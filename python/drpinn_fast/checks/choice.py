@@ -1,0 +1,125 @@
+"""Whether what was chosen or fitted holds up when it is integrated anew."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.checks.estimate import Estimate
+from drpinn_fast.checks.status import Status
+from drpinn_fast.models.trial import Pieces
+from drpinn_fast.problems.wishes import Wishes
+
+_TIMES = 8192
+_MOST_DOUBT = 2e-4  # of the cost, that more steps or a finer path might still gain
+_SAME_COST = 1e-4  # of the integral of its size
+_SHARE = 0.05  # of a direction that the data leave open, from which an unknown is part of it
+
+
+class Choice(NamedTuple):
+    unknowns: dict[str, float]
+    horizon: float
+    cost: float | None = None
+    misfit: float | None = None
+    standard_errors: dict[str, float] | None = None
+    doubt: float = 0.0  # of optimality, relative to the cost
+
+
+def standard_errors(
+    information: Tensor | None,
+    sizes: Tensor,
+    misfit: float,
+    count: int,
+    names: Sequence[str],
+    blur: float = 1e-4,
+) -> dict[str, float] | None:
+    """From the mean of J'J, for independent noise. Infinite for what the data leave open.
+
+    `blur` is the relative error of J.
+    """
+    if information is None:
+        return None
+    if not names:
+        return {}
+    effects = information.diagonal().clamp(min=0).sqrt()
+    units = torch.where(effects * sizes > blur**2 * (effects * sizes).max(), 1 / effects, 0.0)
+    strengths, directions = torch.linalg.eigh(information * units * units[:, None])
+    is_open = strengths <= blur**2
+    variances = (directions[:, ~is_open].square() / strengths[~is_open]).sum(1)
+    errors = misfit * units * (variances / max(count - len(names), 1)).sqrt()
+    errors[(directions[:, is_open].norm(dim=1) > _SHARE) | (count < len(names))] = math.inf
+    return dict(zip(names, errors.tolist(), strict=True))
+
+
+def objections(
+    wishes: Wishes | None, pieces: Pieces, choice: Choice, estimate: Estimate | None, limit: float
+) -> dict[Status, str]:
+    failed: dict[Status, str] = {}
+    if wishes is not None and estimate is not None and estimate.state is not None:
+        failed |= _integrated(wishes, pieces, choice, estimate.state, estimate.sizes, limit)
+    if not choice.doubt <= _MOST_DOUBT:
+        failed[Status.NOT_OPTIMAL] = "the optimality conditions do not hold yet"
+    if names := [
+        name for name, error in (choice.standard_errors or {}).items() if error == math.inf
+    ]:
+        failed[Status.UNDETERMINED] = f"the data do not determine {' or '.join(names)}"
+    return failed
+
+
+@torch.no_grad()
+def _integrated(
+    wishes: Wishes,
+    pieces: Pieces,
+    choice: Choice,
+    state: Callable[[Tensor], Tensor],
+    sizes: list[float],
+    limit: float,
+) -> dict[Status, str]:
+    ends = torch.linspace(0, choice.horizon, _TIMES + 1, dtype=torch.float64)
+    ends = torch.cat(
+        [ends, ends.new_tensor([*pieces.trials[0].kinks, *pieces.problem.breaks])]
+    ).unique()[:, None]
+    lengths, middles = ends.diff(dim=0), (ends[1:] + ends[:-1]) / 2
+    x, failed = state(ends), {}
+    motion = (x.amax(0) - x.amin(0)).maximum(1e-3 * x.new_tensor(sizes)) + 1e-9 * max(sizes)
+    motion = motion.maximum(x.new_tensor(pieces.trials[0].followed().least_sizes))
+    sets = [
+        ("the target", wishes.end, x[-1:]),
+        ("`within`", wishes.has_bounds and wishes.within(ends, x), x),
+    ]
+    for name, C, states in sets:
+        if C and not (miss := ((states - C.project(states)) / motion).abs().max().item()) <= limit:
+            failed[Status.OUT_OF_REACH] = (
+                f"integrated anew, it misses {name} by {miss:.1e} of its motion"
+            )
+    if wishes.cost and choice.cost is not None:
+        # Gauss's two points in each step, with the velocity by a difference that stays in the step.
+        terms = [wishes.cost.at_end(ends[-1:], x[-1:])]
+        for t in (middles - lengths / 12**0.5, middles + lengths / 12**0.5):
+            velocity = (state(t + lengths / 10) - state(t - lengths / 10)) * 5 / lengths
+            terms.append(
+                (wishes.cost.rate(t, state(t), velocity) * lengths / 2).where(
+                    lengths > 1e-9 * choice.horizon, 0.0
+                )
+            )
+        cost, size = torch.cat(terms).sum().item(), torch.cat(terms).abs().sum().item()
+        if (
+            not abs(cost - choice.cost)
+            <= _SAME_COST * max(size, _cost_of_error(wishes, ends, x)) * limit / 1e-3
+        ):
+            failed[Status.INACCURATE] = (
+                f"integrated anew, its cost is {cost:.8g} and not {choice.cost:.8g}"
+            )
+    return failed
+
+
+def _cost_of_error(wishes: Wishes, t: Tensor, x: Tensor) -> float:
+    """A least cost may be zero, so it is also measured by what a small error of the state does."""
+    assert wishes.cost
+    costs = [
+        wishes.cost.at_end(t[-1:], v[-1:]) + t[-1] * wishes.cost.rate(t, v, 0 * v).mean()
+        for v in (x, x.lerp(x.mean(0), 0.1))
+    ]
+    return (costs[0] - costs[1]).abs().item()

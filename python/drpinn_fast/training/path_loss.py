@@ -1,0 +1,198 @@
+"""The loss of a path and of the numbers beside it, with its first two derivatives."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.models.paths import Path
+from drpinn_fast.optimizers.bordered import Curvature
+from drpinn_fast.problems import DifferentialInclusion
+from drpinn_fast.problems.calling import EvaluationError
+from drpinn_fast.problems.choices import Unknown
+from drpinn_fast.training.path_terms import PathTerm, Readings
+
+_DIFFERENCE = 1e-6  # of an unknown's size. Functions get it as one number, so no row has its own.
+_MOST_ROWS = 30_000  # in copies of the sites, each of which yields a column of derivatives
+
+
+def numbers_of(problem: DifferentialInclusion) -> list[Unknown]:
+    """The coefficients, and then the horizon if it is free."""
+    return [*problem.unknowns.values(), *filter(None, [problem.wishes.horizon])]
+
+
+class Linearized(NamedTuple):
+    residuals: Tensor  # (N, k)
+    jacobian: Tensor  # (N, k, readings + numbers)
+    gradient: Tensor  # (N, readings + numbers), weighted
+    curvature: Curvature
+
+
+class Sited:
+    """A term on a path. A vector holds the path's weights, and then the numbers."""
+
+    def __init__(self, problem: DifferentialInclusion, path: Path, term: PathTerm) -> None:
+        self.problem, self.term, self._path = problem, term, path
+        self.shares = (path.knots[term.pieces] + path.knots.diff()[term.pieces] * term.along)[
+            :, None
+        ]
+        self._reading, self._firsts = (
+            path.reading(term.pieces, term.along),
+            term.pieces * path.stride,
+        )
+        self._units = self._firsts[:, None] + torch.arange(self._reading.shape[2])
+        self._count, self.shift = len(path.weights), torch.zeros(1, 1, dtype=torch.float64)
+
+    def read(self, vector: Tensor) -> tuple[Tensor, Tensor]:
+        return (self._reading * vector[self._units][:, None]).sum(2), vector[self._count :]
+
+    def readings(self, rows: Tensor, numbers: Tensor) -> Readings:
+        problem, dim = self.problem, self.problem.dim
+        horizon = numbers[-1] if problem.wishes.horizon else numbers.new_tensor(problem.horizon)
+        given = problem.given(dict(zip(problem.unknowns, numbers, strict=False)))
+        t = horizon * self.shares.repeat(len(rows) // len(self.shares), 1)
+        return Readings(given, horizon, t, *rows.tensor_split([dim, 2 * dim], 1))
+
+    def _residuals(self, rows: Tensor, numbers: Tensor) -> Tensor:
+        shift = self.shift.expand(len(self.shares), -1).repeat(len(rows) // len(self.shares), 1)
+        return self.term.residuals(self.readings(rows, numbers), shift)
+
+    def evaluate(self, vector: Tensor, penalty: float) -> tuple[Tensor, float]:
+        """The residuals, and its part of the loss."""
+        rows, numbers = self.read(vector)
+        residuals = self._residuals(rows, numbers)
+        each = (
+            self._weight(penalty) / 2 * residuals.square().sum(1)
+            + self.term.cost(self.readings(rows, numbers))[:, 0]
+        )
+        return residuals, (self.term.weights @ each).item()
+
+    def _weight(self, penalty: float) -> float:
+        return penalty if self.term.is_constraint else 1.0
+
+    def pulled_back(self, rows: Tensor, total: Tensor) -> None:
+        """Adds a gradient in the readings and the numbers at each site to one in the vector."""
+        own, shared = rows.tensor_split([self._reading.shape[1]], 1)
+        total.index_add_(
+            0, self._units.flatten(), (own[..., None] * self._reading).sum(1).flatten()
+        )
+        total[self._count :] += shared.sum(0)
+
+    def correction(
+        self, found: Linearized, residuals: Tensor, step: Tensor, penalty: float
+    ) -> Tensor:
+        """The gradient of what the residuals did in this step beyond their linear model."""
+        rows, numbers = self.read(step)
+        move = torch.cat([rows, numbers.expand(len(rows), -1)], 1)
+        excess = residuals - found.residuals - (found.jacobian * move[:, None]).sum(2)
+        return (
+            self._weight(penalty)
+            * self.term.weights[:, None]
+            * (found.jacobian * excess[..., None]).sum(1)
+        )
+
+    def linearized(self, vector: Tensor, penalty: float, *, is_exact: bool = True) -> Linearized:
+        rows, numbers = self.read(vector)
+        residuals, weight = self._residuals(rows, numbers), self._weight(penalty)
+        by_rows = _columns(
+            lambda copies: self._residuals(copies, numbers), rows, residuals.shape[1]
+        )
+        jacobian = torch.cat([by_rows, *self._by_numbers(rows, numbers, residuals)], 2).nan_to_num(
+            0, 0, 0
+        )
+        gradient, hessian = (
+            weight * (jacobian * residuals[..., None]).sum(1),
+            weight * jacobian.mT @ jacobian,
+        )
+        if self.term.is_smooth and (is_exact or not self.term.is_constraint):
+            self._add_second_order(rows, numbers, weight * residuals, gradient, hessian)
+        weights = self.term.weights[:, None]
+        return Linearized(
+            residuals,
+            jacobian,
+            weights * gradient,
+            Curvature(weights[..., None] * hessian, self._reading, self._firsts),
+        )
+
+    def _by_numbers(self, rows: Tensor, numbers: Tensor, residuals: Tensor) -> list[Tensor]:
+        columns = []
+        for index, unknown in enumerate(numbers_of(self.problem)):
+            hop = _DIFFERENCE * max(abs(numbers[index].item()), 1e-2 * unknown.unit)
+            ends = [numbers.clone(), numbers.clone()]
+            for end, side in zip(ends, (hop, -hop), strict=True):
+                end[index] = (end[index] + side).clamp(unknown.lower, unknown.upper)
+            ahead, behind = (
+                self._residuals(rows, end) if residuals.numel() else residuals for end in ends
+            )
+            columns.append(((ahead - behind) / (ends[0] - ends[1])[index])[..., None])
+        return columns
+
+    def _add_second_order(
+        self, rows: Tensor, numbers: Tensor, prices: Tensor, gradient: Tensor, hessian: Tensor
+    ) -> None:
+        """Of the cost and of the priced residuals; and the cost's gradient."""
+        count, width = rows.shape
+
+        def priced(copies: Tensor, numbers: Tensor) -> Tensor:
+            repeats = len(copies) // count
+            each = (self._residuals(copies, numbers) * prices.repeat(repeats, 1)).sum(1)
+            each = each + self.term.cost(self.readings(copies, numbers))[:, 0]
+            return self.term.weights.repeat(repeats) @ each
+
+        weights = self.term.weights[:, None]
+        by_rows = _columns(
+            lambda copies: _slopes(priced(copies, numbers), [copies])[0], rows, width
+        )
+        hessian[:, :width, :width] += by_rows.nan_to_num(0, 0, 0) / weights[..., None]
+        if prices.numel() and not len(numbers):
+            return
+        with torch.enable_grad():
+            inputs = [rows.clone().requires_grad_(), numbers.clone().requires_grad_()]
+            first = _slopes(priced(*inputs), inputs)
+            if not prices.numel():  # the numbers' part is spread evenly, since only its sum counts
+                gradient += torch.cat(
+                    [first[0] / weights, (first[1] / weights.sum()).expand(count, -1)], 1
+                ).detach()
+            for index, slope in enumerate(first[1], width):
+                across, corner = (
+                    part.detach().nan_to_num(0, 0, 0) for part in _slopes(slope, inputs)
+                )
+                hessian[:, index, :width] += across / weights
+                hessian[:, :width, index] += across / weights
+                hessian[:, index, width:] += corner / weights.sum()
+
+
+def _slopes(value: Tensor, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
+    if not value.requires_grad:
+        return [torch.zeros_like(v) for v in inputs]
+    return torch.autograd.grad(value, inputs, create_graph=True, materialize_grads=True)
+
+
+def _columns(function: Callable[[Tensor], Tensor], rows: Tensor, columns: int) -> Tensor:
+    """The Jacobian, (N, columns, inputs), of a function whose rows do not interact."""
+    blocks = [rows.new_zeros(0, *rows.shape)]
+    for seeds in (
+        torch.eye(columns, dtype=rows.dtype).split(max(1, _MOST_ROWS // len(rows)))
+        if columns
+        else ()
+    ):
+        with torch.enable_grad():
+            copies = rows.repeat(len(seeds), 1).requires_grad_()
+            values, found = function(copies), torch.zeros_like(copies)
+            if values.requires_grad:
+                (found,) = torch.autograd.grad(
+                    values, copies, seeds.repeat_interleave(len(rows), 0), materialize_grads=True
+                )
+        blocks.append(found.unflatten(0, (len(seeds), -1)))
+    return torch.cat(blocks).transpose(0, 1)
+
+
+def total(sited: Sequence[Sited], vector: Tensor, penalty: float) -> tuple[list[Tensor], float]:
+    """The residuals and the loss, which is infinite where a function fails."""
+    try:
+        residuals, parts = zip(*(one.evaluate(vector, penalty) for one in sited), strict=True)
+    except EvaluationError:
+        return [], math.inf
+    return list(residuals), sum(parts) if math.isfinite(sum(parts)) else math.inf
