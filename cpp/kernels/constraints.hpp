@@ -37,7 +37,8 @@ class Metric {
     form_ = Form::diagonal;
     for (int i = 0; may_be_dense && i < dim_; ++i) {
       for (int j = 0; j < i; ++j) {
-        if ((row(i)[j] = entry(i, j)) != 0) form_ = Form::dense;
+        row(i)[j] = entry(i, j);
+        if (row(i)[j] != 0) form_ = Form::dense;
       }
     }
     for (int i = 0; i < dim_; ++i) {

@@ -247,7 +247,8 @@ class Intersection {
       }
       if (!(next > below && next < above)) {
         if (above > DBL_MAX && !meets_interior && weigh(kInfinity)) {
-          if ((fault = solve_at(kInfinity, x, y)) != Fault::none) return fault;
+          fault = solve_at(kInfinity, x, y);
+          if (fault != Fault::none) return fault;
           const double gap = sqrt(measure(y)) - radius;
           if (gap > (WorkingSet<D>::kRoundings * limits_.rounding + 4 * kNoise) * scale)
             return Fault::empty;

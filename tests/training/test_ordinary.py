@@ -105,8 +105,10 @@ def test_small_loss_wrong_answer():
 def test_a_small_residual_with_a_large_gap_is_not_converged():
     # cos t solves it, and any other trajectory leaves cos t like exp(4t).
     unstable = dr.DifferentialInclusion(lambda t, x: 4 * (x - t.cos()) - t.sin(), [1.0], 6)
-    report = dr.solve(unstable, dr.Recipe(windows=False, tolerance=1e-2), steps=25).report
-    assert report.max_distance < 1e-2 < report.gap
+    solution = dr.solve(unstable, dr.Recipe(windows=False, tolerance=1e-2), steps=25)
+    report, t = solution.report, torch.linspace(0, 6, 601, dtype=torch.float64)[:, None]
+    assert report.max_distance < 1e-2
+    assert report.gap == pytest.approx((solution(t) - t.cos()).abs().max().item(), rel=0.1)
     assert not report.converged
     assert "amplifies errors" in report.reason
 

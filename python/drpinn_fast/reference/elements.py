@@ -13,6 +13,7 @@ from drpinn_fast.reference.meshes import Mesh
 
 _LINEAR_TOLERANCE = 1e-4  # of a Newton update, which is itself a small correction
 _MOST_ITERATIONS = 2000
+_JUMP, _LAYERS = 1.1, 64  # a ratio of conductivities within an element, and its samples then
 
 
 class Elements:
@@ -54,6 +55,8 @@ class Elements:
             return
         self._given = given
         conductivity, drift = given[0].conductivity.double(), given[0].drift.double()
+        if operator.is_conservative and len(conductivity) > 1:
+            conductivity = self._in_series(time, conductivity)
         if len(given) > 1 and len(given[1].spread) > 1:  # tr(A D²u) is div(A ∇u) - div A · ∇u
             nodal = given[1].conductivity.double()[mesh.simplices]
             drift = drift - torch.einsum("ekcij,eki->ecj", nodal, mesh.gradients)
@@ -83,6 +86,26 @@ class Elements:
                 self._stiffness.diagonal(k) for k in (components, -components)
             )
             self._bands[components] = self._diagonal
+
+    def _in_series(self, time: float, conductivity: Tensor) -> Tensor:
+        """With the harmonic mean in each element within which it jumps."""
+        mesh, dim = self.mesh, self.mesh.nodes.shape[1]
+
+        def at(x: Tensor) -> Tensor:
+            x = x.to(self._dtype)
+            given = self.problem.operator.given(
+                torch.full_like(x[:, :1], time), x, self.problem.dim
+            )
+            return given.conductivity.double()
+
+        least, most = at(mesh.nodes).diagonal(0, 2, 3)[mesh.simplices].aminmax(dim=1)
+        if not (jumps := (most > _JUMP * least).flatten(1).any(1)).any():
+            return conductivity
+        cuts = torch.quasirandom.SobolEngine(dim).draw(_LAYERS, dtype=least.dtype) + 0.5 / _LAYERS
+        shares = cuts.sort(1).values.diff(prepend=0 * cuts[:, :1], append=cuts[:, :1] ** 0)
+        layers = at((shares @ mesh.nodes[mesh.simplices[jumps]]).flatten(0, 1))
+        means = layers.inverse().unflatten(0, (-1, _LAYERS)).mean(1).inverse()
+        return conductivity.index_put((jumps,), means)
 
     def loss_to(self, u: Tensor, held_values: Tensor) -> Tensor:
         """-L u at the free nodes, times their masses and apart from any flux."""

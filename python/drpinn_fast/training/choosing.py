@@ -22,29 +22,31 @@ from drpinn_fast.problems import DifferentialInclusion
 from drpinn_fast.problems.context import one_blas_thread
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.training.path_fit import Pace, PathFit
+from drpinn_fast.training.path_knots import (
+    FINER,
+    MOST_ROUGH,
+    counts_for_residual,
+    counts_for_switches,
+    first_knots,
+    most_pieces,
+    split,
+)
 from drpinn_fast.training.path_start import first_fit, rescaled
 from drpinn_fast.training.path_terms import Units
 from drpinn_fast.training.recipe import Recipe
 
-_FIRST_PIECES, _FINER = 24, 4
-_MOST_PIECES = {"smooth": 2000, "switching": 40_000}
-_MOST_ENTRIES = 1e7  # pieces times the square of a piece's weights
 _FIRST_PENALTY, _FIRST_FOR_DATA, _GROWTH = 30.0, 1.0, 6
 _MOST_PENALTY = 1e8  # times 1,000 pieces over the pieces there are, which rounding bounds
 _SWITCH_PENALTY = 3e3
 _ROUGHLY, _FEASIBLE = 1e-5, 1e-7  # violations that are let pass on the first path, and later
 _STATIONARY = 1e-9  # the promised decrease, in the cost's unit
-_STALLED = 1  # damping, over the penalty
+_UNDAMPED, _STALLED = 1e-9, 1  # damping, over the penalty
 _MOST_SWITCH_STEPS, _MOST_SWITCH_UPDATES = 12, 6  # the same on a refined path with switches
 _MOST_STEPS, _MOST_UPDATES = 30, 25  # between two updates of the shifts, and on one path
 _RESCALINGS, _RESTARTS = 3, 3
 _SETTLED = 2e-4  # change from one path to the next, whose error is then some ten times less
 _SHARPER, _SHARPEST = 4, 5e-6  # γ, as a share of the horizon
 _MOST_SPLITS = 40
-_PLAIN_PIECES = 400  # away from switches
-# A switch is spread over at least this share of the horizon, and over as many pieces as are
-# affordable. Those reach this many γ beyond it, since it moves when γ falls.
-_LEAST_SPREAD, _ACROSS, _MARGIN = 1e-4, (16, 4, 1), 3
 
 
 class Phase(enum.IntEnum):
@@ -76,23 +78,15 @@ class Choosing:
         self,
         problem: DifferentialInclusion,
         recipe: Recipe,
-        scales: Scales,
         generator: torch.Generator,
     ) -> None:
-        self.problem, self.scales, self.progress = problem, scales, _Progress()
+        self.problem, self.progress = problem, _Progress()
         self._tolerance = recipe.tolerance or 1e-4
         self._begin(generator)
 
     def _begin(self, generator: torch.Generator) -> None:
         problem, seen, restarts = self.problem, self.problem.observations, self.progress.restarts
-        count, stops = _FIRST_PIECES * (1 + restarts), [0, *problem.breaks, problem.horizon]
-        if seen:  # measured inputs are likely to have kinks at the times of dense observations
-            count, times = _FINER * _FIRST_PIECES, seen.t.unique()
-            stride = _FINER ** max(2, math.ceil(math.log(len(times) / 2000, _FINER)))
-            inner = times[::stride].tolist() * (len(times) > stride * count)
-            stops += [time for time in inner if 1e-6 < time / problem.horizon < 1 - 1e-6]
-        shares = torch.tensor(stops, dtype=torch.float64).unique() / problem.horizon
-        knots = _split(shares, (shares.diff() * count).ceil().long())
+        knots = first_knots(problem, restarts)
         self.fit = first_fit(problem, knots, 1.0 if restarts else 0.1, generator)
         self.pace = Pace(_FIRST_FOR_DATA if seen else _FIRST_PENALTY * 10**restarts)
         self.progress = _Progress(restarts=restarts)
@@ -162,10 +156,8 @@ class Choosing:
             or progress.updates >= self._patience()[1]
             or is_hopeless
         ):
-            progress.is_feasible, progress.doubt = (
-                violation <= (100 if fit.units.switches else 10) * _ROUGHLY,
-                promised / self._scale(),
-            )
+            progress.is_feasible = violation <= (100 if fit.units.switches else 10) * _ROUGHLY
+            progress.doubt = promised / self._scale()
             return self._next_path(generator)
         factor = (
             min(_GROWTH, most / pace.penalty)
@@ -182,7 +174,7 @@ class Choosing:
             if progress.restarts <= _RESTARTS:
                 self._begin(generator)
             return
-        counts, gamma = self._beside_switches() if fit.units.switches else (self._smoothly(), 0.0)
+        counts, gamma = counts_for_switches(fit) if fit.units.switches else (self._smoothly(), 0.0)
         if (gamma == fit.units.gamma) if gamma else (counts == 1).all():
             if self.problem.observations:
                 progress.information = fit.information(_most_penalty(fit))
@@ -190,17 +182,10 @@ class Choosing:
             if gamma:
                 self._sharpen()
             return
-        path = fit.path.refined(_split(fit.path.knots, counts))
+        path = fit.path.refined(split(fit.path.knots, counts))
         units = replace(fit.units, gamma=gamma)
         if gamma:  # the switches have moved, and the path follows them before anything is traded
-            follower, pace = (
-                PathFit(self.problem, path, fit.numbers, units, only_follows=True),
-                Pace(1.0, 1e-9),
-            )
-            for _ in range(_MOST_SWITCH_STEPS):
-                if not follower.step(pace).has_moved or follower.violation()[1] < _ROUGHLY**2:
-                    break
-            path = follower.path
+            path = self._following(path, units)
         self.fit = PathFit(self.problem, path, fit.numbers, units)
         self.fit.take_shifts(fit)
         # A finer path has to move its switches, which a large penalty would make slow.
@@ -210,12 +195,13 @@ class Choosing:
         self.pace.penalty *= factor
         progress.phase, progress.updates, progress.violation = Phase.REFINE, 0, math.inf
 
-    def _most_pieces(self) -> float:
-        is_rough = self.fit.units.switches or self.problem.observations
-        return min(
-            _MOST_PIECES["switching" if is_rough else "smooth"],
-            _MOST_ENTRIES / self.fit.path.stride**2,
-        )
+    def _following(self, path: Path, units: Units) -> Path:
+        follower = PathFit(self.problem, path, self.fit.numbers, units, only_follows=True)
+        pace = Pace(1.0, _UNDAMPED)
+        for _ in range(_MOST_SWITCH_STEPS):
+            if not follower.step(pace).has_moved or follower.violation()[1] < _ROUGHLY**2:
+                break
+        return follower.path
 
     def _smoothly(self) -> Tensor:
         """Into how many each piece goes next: all until the answer stays, and then the worst."""
@@ -229,54 +215,33 @@ class Choosing:
         if (
             change > _SETTLED
             and not progress.splits
-            and _FINER * fit.path.pieces <= self._most_pieces()
+            and FINER * fit.path.pieces <= most_pieces(fit)
         ):
             progress.answer = answer
-            return torch.full((fit.path.pieces,), _FINER)
+            return torch.full((fit.path.pieces,), FINER)
         progress.doubt = max(progress.doubt, change / 10 if self.problem.wishes.cost else 0.0)
-        return self._splits(4 * self._most_pieces())
-
-    def _beside_switches(self) -> tuple[Tensor, float]:
-        """The same, and the next γ. Ripples shrink as a switch is spread over more pieces."""
-        fit, knots, most = self.fit, self.fit.path.knots, self._most_pieces()
-        gamma = max(fit.units.gamma / _FINER, _LEAST_SPREAD)
-        gamma = fit.units.gamma if 1.5 * gamma > fit.units.gamma else gamma
-        seen = self.problem.observations
-        wanted = min(most / 1.5, max(_PLAIN_PIECES, len(seen.t) if seen else 0))
-        plain = torch.where(knots.diff() * wanted > 2, _FINER, 1)
-        turning = torch.cat([knots[:-1][fit.turning()], knots.new_tensor([math.inf])])
-        reach = _MARGIN * fit.units.gamma
-        is_near = turning[torch.searchsorted(turning, knots[:-1] - reach)] <= knots[1:] + reach
-        for across in _ACROSS:
-            halvings = ((knots.diff() * across / gamma).log2() - 0.3).ceil().clamp(min=0)
-            counts = (2 ** halvings.long() * is_near).clamp(min=plain)
-            if counts.sum() <= most:
-                return counts, gamma
-        return counts, fit.units.gamma
+        return self._splits(4 * most_pieces(fit))
 
     def _splits(self, most: float) -> Tensor:
-        """Into how many each piece must go for the dynamics to hold between its stages."""
         self.progress.splits += 1
-        excess = self.fit.defects() / (self._tolerance / 5)
-        counts = 1 + (excess > 1) + 2 * (excess > 8)
-        return (
-            counts if counts.sum() <= most and self.progress.splits <= _MOST_SPLITS else counts**0
-        )
+        counts = counts_for_residual(self.fit, self._tolerance)
+        is_affordable = counts.sum() <= most and self.progress.splits <= _MOST_SPLITS
+        return counts if is_affordable else torch.ones_like(counts)
 
     def _sharpen(self) -> None:
         fit, progress = self.fit, self.progress
-        counts, gamma = self._splits(1.5 * _MOST_PIECES["switching"]), fit.units.gamma
+        counts, gamma = self._splits(1.5 * MOST_ROUGH), fit.units.gamma
         is_rough = counts > 1
         sharpest = min(self._tolerance / 50, _SHARPEST)
         if gamma <= sharpest and not is_rough.any():
             progress.phase = Phase.DONE
             return
-        knots = _split(fit.path.knots, counts)
+        knots = split(fit.path.knots, counts)
         units = replace(fit.units, gamma=max(gamma / _SHARPER, sharpest), leaks=False)
         self.fit = PathFit(
             self.problem, fit.path.refined(knots), fit.numbers, units, only_follows=True
         )
-        self.pace, progress.steps = Pace(1.0, 1e-9), 0
+        self.pace, progress.steps = Pace(1.0, _UNDAMPED), 0
 
     def _resolved(self) -> tuple[DifferentialInclusion, dict[str, float]]:
         problem, numbers = self.problem, self.fit.numbers.tolist()
@@ -361,11 +326,3 @@ def _most_penalty(fit: PathFit) -> float:
     """A large one would pin a switch where it is, but data need it to outweigh them."""
     is_pinning = fit.units.switches and not fit.problem.observations
     return _SWITCH_PENALTY if is_pinning else _MOST_PENALTY * min(1, 1000 / fit.path.pieces)
-
-
-def _split(knots: Tensor, counts: Tensor) -> Tensor:
-    pieces = torch.arange(len(counts)).repeat_interleave(counts)
-    shares = (torch.arange(len(pieces)) - (counts.cumsum(0) - counts)[pieces]).double() / counts[
-        pieces
-    ]
-    return torch.cat([knots[pieces] + knots.diff()[pieces] * shares, knots[-1:]])

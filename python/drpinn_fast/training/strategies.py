@@ -48,8 +48,6 @@ def strategy_for(
         )
     ordinary = cast(DifferentialInclusion, problem)
     if problem.is_open:
-        return Choosing(ordinary, recipe, scales, fresh())
+        return Choosing(ordinary, recipe, fresh())
     first = plain(problem, recipe, scales)
-    return Handover(
-        first, _STEPS_FOR_ONE_NETWORK, lambda dice: Choosing(ordinary, recipe, scales, dice)
-    )
+    return Handover(first, _STEPS_FOR_ONE_NETWORK, lambda dice: Choosing(ordinary, recipe, dice))
