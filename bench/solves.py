@@ -65,7 +65,7 @@ def _hard() -> None:
 
 def _relay(strength: float, band: float) -> None:
     errors, lags, seconds, ratios = [], [], [], []
-    for seed in range(5):
+    for seed in range(5 if band else 1):  # splines draw no random number
         published = 40_000 * race({0: plain_epoch()}, 5)[0]
         solution, spent = _timed(dr.examples.relay(strength, band), seed)
         checks = dr.validate_relay(solution, strength, band)
@@ -89,7 +89,7 @@ def main() -> None:
     _hard()
     error = "relative L² error, or for a band the mean squared distance"
     heading(
-        "The relay, five seeds",
+        "The relay",
         "λ",
         "ε",
         error,

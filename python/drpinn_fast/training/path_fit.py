@@ -139,7 +139,7 @@ class PathFit:
         """Of the constraints or their complementarity: the largest, and the mean squares' sum."""
         gaps = [(one, one.evaluate(self.vector, 1)[0] - one.shift) for one in self._constraints()]
         squares = sum((one.term.weights @ gap.square()).sum().item() for one, gap in gaps)
-        return max(gap.abs().max().item() for _, gap in gaps), squares
+        return max(gap.abs().max().item() / one.term.leniency for one, gap in gaps), squares
 
     def update_shifts(self, factor: float) -> None:
         """For a penalty that then grows by this factor."""

@@ -52,6 +52,7 @@ class PathTerm:
 
     is_constraint = True
     is_smooth = True  # so its second derivatives are worth having
+    leniency = 1.0  # how much larger its worst violation may be than the dynamics'
 
     def __init__(self, units: Units, pieces: Tensor, along: Tensor, weights: Tensor) -> None:
         self.units, self.pieces, self.along, self.weights = units, pieces, along, weights
@@ -109,6 +110,9 @@ class Controls(PathTerm):
 
 
 class Within(PathTerm):
+    # Its sites outnumber the controls, so their shifts settle slowly, long after the path has.
+    leniency = 500.0
+
     def residuals(self, at: Readings, shift: Tensor | float) -> Tensor:
         return _beyond(at.problem.wishes.within(at.t, at.x), at.x, shift, self.units.state)
 
