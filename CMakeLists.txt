@@ -40,7 +40,8 @@ target_link_libraries(cpu_settings INTERFACE Eigen3::Eigen $<TARGET_NAME_IF_EXIS
 
 set(cpu_sources cpp/cpu/forward.cpp cpp/cpu/backward.cpp cpp/cpu/polygon.cpp cpp/cpu/ellipsoids.cpp
                 cpp/cpu/lockstep.cpp cpp/cpu/simplices.cpp cpp/cpu/relay.cpp
-                cpp/cpu/activation.cpp cpp/cpu/reduction.cpp)
+                cpp/cpu/activation.cpp cpp/cpu/reduction.cpp cpp/cpu/boxes.cpp cpp/cpu/balls.cpp
+                cpp/cpu/cones.cpp cpp/cpu/guide.cpp cpp/cpu/knapsacks.cpp cpp/cpu/flats.cpp)
 
 if(DRPINN_FUZZ)
   add_executable(fuzz cpp/fuzz/fuzz.cpp ${cpu_sources})

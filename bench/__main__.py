@@ -1,29 +1,30 @@
-"""`make bench`, or `make bench ONLY="relay epochs"`. Run it on an otherwise idle machine."""
+"""`make bench`, perhaps with ONLY="relay epochs" or ONLY=--quick. Run it on an idle machine."""
 
 import argparse
 import importlib
+import warnings
+from pathlib import Path
 
+from bench import figure, results
 from drpinn_fast.paper.reproduce import circumstances
 
-PARTS = [
-    "projections",
-    "constraints",
-    "overhead",
-    "scaling",
-    "relay",
-    "epochs",
-    "solves",
-    "parabolic",
-    "stopping",
-    "control",
-    "verdicts",
-]
+QUICK = ["projections", "relay"]
+PARTS = [*QUICK, "formulas", "steps", "constraints", "overhead", "scaling", "epochs", "solves"]
+PARTS += ["parabolic", "stopping", "control", "verdicts"]
 
 parser = argparse.ArgumentParser("bench", description=__doc__)
 parser.add_argument("parts", nargs="*", help=f"among {', '.join(PARTS)}; default: all")
-parts = parser.parse_args().parts or PARTS
-if unknown := set(parts) - set(PARTS):
-    parser.error(f"no such part: {', '.join(unknown)}")
+parser.add_argument("--quick", action="store_true", help="only the targets, on all threads")
+parser.add_argument("--out", type=Path, default=Path("out/bench"), help="default: %(default)s")
+arguments = parser.parse_args()
+parts = arguments.parts or (QUICK if arguments.quick else PARTS)
+if unknown := set(parts) - set(QUICK if arguments.quick else PARTS):
+    parser.error(f"no such {'quick ' * arguments.quick}part: {', '.join(unknown)}")
+warnings.simplefilter("ignore")  # the peers' own
 print(*circumstances().values(), sep="\n")
 for part in parts:
-    importlib.import_module(f"bench.{part}").main()
+    importlib.import_module(f"bench.{part}").main(**({"quick": True} if arguments.quick else {}))
+    results.save(arguments.out / "results.json", circumstances())
+if "projections" in parts:
+    figure.draw(results.measurements, circumstances()["Hardware"], arguments.out / "speed.png")
+print(f"\nsaved in {arguments.out}")

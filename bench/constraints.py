@@ -2,7 +2,6 @@
 
 import functools
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -12,7 +11,8 @@ from torch import Tensor
 from bench import program_peers
 from bench.cases import normal
 from bench.programs import Program, dc3, kkt_error, sudoku
-from bench.timing import check, duration, heading, one_core, race, row, verdict
+from bench.results import duration, heading, row, verdict
+from bench.timing import check, one_core, race
 
 _HOPELESS = 3  # a peer that is this many times slower than another is timed once
 _TURN = 0.3  # seconds that a peer gets for one call, which sets how many points it is given
@@ -101,7 +101,6 @@ def _contest(case: Case) -> list[str]:
 
 
 def main() -> None:
-    warnings.simplefilter("ignore")
     columns = "ratio", "target", "ratio with new matrices", "with backward, over our forward (2)"
     heading("Constraint layers", "case; points", "ours, a point", *columns, "peers (error)")
     with one_core():

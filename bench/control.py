@@ -11,7 +11,8 @@ from scipy.io import loadmat
 import drpinn_fast as dr
 from bench import control_cases as cases
 from bench.control_peers import WRITTEN, by_ipopt
-from bench.timing import duration, heading, on_each_core, row, verdict
+from bench.results import duration, heading, row, verdict
+from bench.timing import on_each_core
 
 _SEEDS = range(3)
 

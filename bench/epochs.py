@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 import drpinn_fast as dr
-from bench.timing import check, duration, heading, race, row, verdict
+from bench.results import duration, heading, row, verdict
+from bench.timing import check, race
 from drpinn_fast.paper.control import DRIFT, raw_controls
 from drpinn_fast.paper.heat_relay import bump
 from drpinn_fast.paper.scalability import SlsqpPolytope

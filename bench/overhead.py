@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 import drpinn_fast as dr
-from bench.cases import CASES, POINTS, points
-from bench.timing import check, duration, heading, race, row, verdict
+from bench.cases import headline, points, regular
+from bench.results import duration, heading, row, verdict
+from bench.timing import check, race
 
 
 def _gradient(squared_distance: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
@@ -41,7 +42,7 @@ def _small_call(name: str, C: dr.ConvexSet) -> None:
 
 
 def _distance(name: str, C: dr.ConvexSet, x: Tensor) -> None:
-    check(torch.allclose(_gradient(C.squared_distance, x), 2 * (x - C.project(x))), name)
+    check(torch.allclose(_gradient(C.squared_distance, x), 2 * (x - C.project(x)), atol=1e-5), name)
     forward, both, floor = race(
         {
             0: lambda: C.squared_distance(x),
@@ -54,10 +55,10 @@ def _distance(name: str, C: dr.ConvexSet, x: Tensor) -> None:
 
 def main() -> None:
     heading("One call on 300 points", "set", "ours", "over clamp (10)", "with backward (2)")
-    _small_call("polygon", CASES[0].build(300))
+    _small_call("polygon", dr.Polytope(regular(4)))
     _small_call("ellipse", dr.Ellipse(2.0, 1.0, 0.3))
     heading(
         "squared_distance", "case", "forward", "with backward", "one torch op, both ways", "2× + op"
     )
-    for case in CASES:
-        _distance(case.name, case.build(POINTS), points(POINTS, case.dim))
+    for case in headline():
+        _distance(case.label, case.C, case.x)

@@ -10,7 +10,8 @@ from torch import Tensor
 
 import drpinn_fast as dr
 from bench.parabolic_cases import CASES
-from bench.timing import check, duration, heading, on_each_core, row, verdict
+from bench.results import duration, heading, row, verdict
+from bench.timing import check, on_each_core
 
 _MOST_SECONDS = 120
 

@@ -10,15 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bench import torch_peers
 from bench.programs import Program
+from bench.solver_peers import DAQP_ENDLESS, DAQP_EQUALITY
 
 
 class Peer(NamedTuple):
     project: Callable[[Tensor], Tensor]
     prepare: Callable[[int], object] = int  # for that many points; it is not timed
-
-
-_EQUALITY, _ENDLESS = 5, 1e30  # as DAQP writes them
 
 
 def _stacked(parts: list[Tensor | None], axes: int, count: int) -> np.ndarray:
@@ -40,11 +39,11 @@ def by_daqp(program: Program, *, reduces: bool, warm: bool) -> Peer:
     @functools.cache
     def data(count: int) -> tuple[np.ndarray, ...]:
         A = _stacked([E, G], 2, count if rows_vary else 1)
-        high = _stacked([upper, e, h], 1, count).clip(max=_ENDLESS)
-        return A, high, _stacked([lower, e, None if h is None else 0 * h - _ENDLESS], 1, count)
+        high = _stacked([upper, e, h], 1, count).clip(max=DAQP_ENDLESS)
+        return A, high, _stacked([lower, e, None if h is None else 0 * h - DAQP_ENDLESS], 1, count)
 
     A, high, low = (part[0] for part in data(1))
-    sense = np.where(high == low, _EQUALITY, 0).astype(np.intc)
+    sense = np.where(high == low, DAQP_EQUALITY, 0).astype(np.intc)
     model.setup(np.eye(A.shape[1]), np.zeros(A.shape[1]), A, high, low, sense.copy())
     fixed = {} if warm else {"sense": sense}
 
@@ -99,21 +98,6 @@ def by_moreau(program: Program, method: str) -> Peer:
     return Peer(project, prepared)
 
 
-def by_bisection(program: Program) -> Peer:
-    """The capped simplex in plain torch, then one exact step on the face found."""
-
-    def project(x: Tensor) -> Tensor:
-        low, high = x.amin(-1, True) - 1, x.amax(-1, True)
-        for _ in range(26):
-            middle = (low + high) / 2
-            excess = (x - middle).clamp_(0, 1).sum(-1, True) - program.e
-            low, high = torch.where(excess > 0, middle, low), torch.where(excess > 0, high, middle)
-        free = ((x > middle) & (x < middle + 1)).sum(-1, True).clamp(min=1)
-        return (x - middle - excess / free).clamp_(0, 1)
-
-    return Peer(project)
-
-
 def for_program(program: Program) -> dict[str, Peer]:
     peers = {
         f"DAQP{', reduced' * reduces}{', warm' * warm}": by_daqp(
@@ -127,5 +111,5 @@ def for_program(program: Program) -> dict[str, Peer]:
     if rows.shape[-1] <= 500:  # its own limit for choosing this method
         peers["Moreau, active set"] = by_moreau(program, "active_set")
     if program.G is None and len(program.E) == 1:
-        peers["torch"] = by_bisection(program)
+        peers["torch"] = Peer(torch_peers.capped_simplex(program.e.item()))
     return peers

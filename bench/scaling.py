@@ -1,4 +1,4 @@
-"""Each kernel against a copy of its data and on one thread; growth in N, K and d; memory."""
+"""How a polytope's time grows in N, K and d, and its memory."""
 
 import subprocess
 import sys
@@ -6,8 +6,9 @@ import sys
 import torch
 
 import drpinn_fast as dr
-from bench.cases import CASES, POINTS, Case, check_projection, normal, points
-from bench.timing import duration, heading, race, row, verdict
+from bench.cases import check_projection, normal, points
+from bench.results import heading, row, verdict
+from bench.timing import race
 
 _MEMORY = """
 import torch, drpinn_fast as dr
@@ -23,17 +24,6 @@ print((peak() - before) // 1024)
 """
 
 
-def _limits(case: Case) -> None:
-    C, x, threads = case.build(POINTS), points(POINTS, case.dim), torch.get_num_threads()
-    check_projection(C, x, C.project(x))
-    traffic = normal(POINTS, case.dim + case.parameters // 2)  # as many bytes read and written
-    ours, copy = race({0: lambda: C.project(x), 1: traffic.clone}).values()
-    torch.set_num_threads(1)
-    alone = race({0: lambda: C.project(x)})[0]
-    torch.set_num_threads(threads)
-    row([case.name, duration(ours / POINTS), f"{ours / copy:.1f}×", f"{alone / ours:.2f}×"])
-
-
 def _seconds(count: int, vertices: int, dim: int, backward: bool = False) -> float:
     C, x = dr.Polytope(normal(vertices, dim).requires_grad_(backward)), points(count, dim)
     with torch.no_grad():
@@ -43,13 +33,6 @@ def _seconds(count: int, vertices: int, dim: int, backward: bool = False) -> flo
 
 
 def main() -> None:
-    heading("Limits", "case", "a point", "over a copy of its data", "speed-up from threads")
-    own = normal(POINTS, 32, 3)
-    for case in [
-        *CASES,
-        Case("polytope per point, d = 3, K = 32", 3, 0, lambda _: dr.Polytope(own), dict, 96),
-    ]:
-        _limits(case)
     heading("Growth of a shared polytope's time", "from N, K, d", "to", "ratio")
     for small, large in (
         ((100_000, 1000, 3, True), (1_000_000, 1000, 3, True)),

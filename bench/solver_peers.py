@@ -16,6 +16,8 @@ from torch import Tensor
 
 from drpinn_fast.paper.scalability import SlsqpPolytope
 
+DAQP_EQUALITY, DAQP_ENDLESS = 5, 1e30
+
 
 class Peer(NamedTuple):
     project: Callable[[Tensor], Tensor]
@@ -34,7 +36,8 @@ class Program(NamedTuple):
     @property
     def hessian(self) -> Tensor:
         # A hull's is singular. The ridge, which the active-set solvers need, moves the ninth digit.
-        return self.lift @ self.lift.T + 1e-9 * self.equalities * torch.eye(len(self.lift))
+        gram = self.lift @ self.lift.T
+        return (gram + gram.T) / 2 + 1e-9 * self.equalities * torch.eye(len(gram))
 
 
 def hull_program(vertices: Tensor) -> Program:
@@ -60,17 +63,48 @@ def by_nnls(vertices: Tensor) -> Peer:
     return Peer(project, differentiable=False)
 
 
-def by_daqp(program: Program) -> Peer:
-    model = daqp.Model()
-    model.setup(
-        program.hessian.numpy(), np.zeros(len(program.lift)), program.A.numpy(), program.b.numpy()
-    )
+def by_daqp(
+    hessian: Tensor, A: Tensor, high: Tensor, low: Tensor, to_linear: Tensor, *, warm: bool
+) -> Callable[[Tensor], Tensor]:
+    """The minimisers for the linear terms `[x, 1] @ to_linear`. Limits beyond A's rows come first,
+    and bound the variables. `warm` starts from the last point's active set."""
+    model, sense = daqp.Model(), np.where(high == low, DAQP_EQUALITY, 0).astype(np.intc)
+    limits = [side.clamp(-DAQP_ENDLESS, DAQP_ENDLESS).numpy() for side in (high, low)]
+    rows = A.contiguous().numpy()
+    model.setup(hessian.numpy(), np.zeros(len(hessian)), rows, *limits, sense.copy())
+    fixed = {} if warm else {"sense": sense}
 
-    def solved(linear: np.ndarray) -> np.ndarray:
-        model.update(f=linear)
-        return model.solve()[0]
+    def solve(x: Tensor) -> Tensor:
+        linears = (x.double() @ to_linear[:-1] + to_linear[-1]).numpy()
+        answers = np.empty(linears.shape)
+        for i, linear in enumerate(linears):
+            model.update(f=linear, **fixed)
+            answers[i] = model.solve()[0]
+        return torch.from_numpy(answers)
 
-    return Peer(lambda x: torch.from_numpy(np.array([solved(f) for f in -x.numpy()])), False)
+    return solve
+
+
+def daqp_for_rows(A: Tensor, high: Tensor, low: Tensor) -> dict[str, Peer]:
+    eye = torch.eye(A.shape[1], dtype=torch.float64)
+    data = eye, A.double(), high.double(), low.double(), torch.cat([-eye, 0 * eye[:1]])
+    return {f"DAQP{', warm' * w}": Peer(by_daqp(*data, warm=w), False) for w in (False, True)}
+
+
+def daqp_for_hull(vertices: Tensor) -> dict[str, Peer]:
+    """In the weights, and in the residual r: least ½|r|² - r·x + t, with V r <= t."""
+    V, (count, dim) = vertices.double(), vertices.shape
+    one, eye = V.new_ones(count, 1), torch.eye(dim + 1, dtype=torch.float64)
+    high, low = (torch.cat([bound * one[:, 0], one[0]]) for bound in (torch.inf, 0))
+    to_linear = torch.cat([-V.T, 0 * one.T])
+    weights = by_daqp(hull_program(V).hessian, one.T, high, low, to_linear, warm=False)
+    rows, ridge = torch.cat([V, -one], 1), eye - (1 - 1e-7) * eye[-1].diag()
+    to_linear = 2 * eye[-1].diag() - eye
+    residual = by_daqp(ridge, rows, 0 * one[:, 0], -torch.inf * one[:, 0], to_linear, warm=False)
+    return {
+        "DAQP, weights": Peer(lambda x: weights(x) @ V, False),
+        "DAQP, residual": Peer(lambda x: x - residual(x)[:, :-1], False),
+    }
 
 
 def by_moreau(program: Program, method: str) -> Peer:
@@ -126,10 +160,12 @@ def layers(program: Program) -> dict[str, Peer]:
 
 
 def for_hull(vertices: Tensor) -> dict[str, Peer]:
+    if vertices.dtype is not torch.float64:
+        return daqp_for_hull(vertices)
     loops = {"SLSQP": Peer(SlsqpPolytope(vertices).project, False), "nnls": by_nnls(vertices)}
-    return loops | layers(hull_program(vertices))
+    return loops | daqp_for_hull(vertices) | layers(hull_program(vertices))
 
 
 def for_polyhedron(A: Tensor, b: Tensor) -> dict[str, Peer]:
     program = Program(torch.eye(A.shape[1], dtype=torch.float64), A, b)
-    return {"DAQP": by_daqp(program)} | layers(program)
+    return daqp_for_rows(A, b, b - torch.inf) | layers(program)

@@ -9,7 +9,8 @@ import torch
 
 import drpinn_fast as dr
 from bench.epochs import plain_epoch
-from bench.timing import check, duration, heading, race, row, verdict
+from bench.results import duration, heading, row, verdict
+from bench.timing import check, race
 
 _STEP = 2.5e-3 + 1e-9  # between evaluation times
 

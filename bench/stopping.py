@@ -12,8 +12,9 @@ from torch import Tensor
 import drpinn_fast as dr
 from bench import stopping_cases as cases
 from bench.parabolic_cases import Case
+from bench.results import duration, heading, row, verdict
 from bench.stopping_cases import Option
-from bench.timing import duration, heading, on_each_core, row, verdict
+from bench.timing import on_each_core
 
 _DATES, _FITTED_PATHS = 100, 20_000
 _MOST_PEER_SECONDS = 40

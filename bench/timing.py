@@ -59,27 +59,6 @@ def on_each_core(job: Callable[[Key], Any], arguments: Iterable[Key]) -> Iterato
         yield from pool.map(job, arguments)
 
 
-def duration(seconds: float) -> str:
-    for unit, size in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
-        if seconds >= size:
-            return f"{seconds / size:.3g} {unit}"
-    return f"{seconds * 1e9:.3g} ns"
-
-
-def heading(title: str, *columns: str) -> None:
-    print(f"\n## {title}\n")
-    row(columns)
-    row(["---"] * len(columns))
-
-
-def row(cells: Iterable[object]) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def verdict(holds: bool) -> str:
-    return "met" if holds else "MISSED"
-
-
 def check(holds: Any, what: str) -> None:
     if not holds:
         raise SystemExit(f"wrong answer: {what}")

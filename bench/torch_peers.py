@@ -7,14 +7,71 @@ from torch import Tensor
 
 from bench.solver_peers import Peer
 
-
-def both(project: Callable[[Tensor], Tensor]) -> dict[str, Peer]:
-    torch.compiler.reset()
-    compiled = torch.compile(project, fullgraph=True, dynamic=False)
-    return {"torch": Peer(project, batched=True), "compiled torch": Peer(compiled, batched=True)}
+Formula = Callable[[Tensor], Tensor]
 
 
-def polygon(vertices: Tensor) -> dict[str, Peer]:
+def both(**formulas: Formula) -> dict[str, Peer]:
+    peers = {}
+    for name, formula in formulas.items():
+        peers[name] = Peer(formula, batched=True)
+        compiled = torch.compile(formula, fullgraph=True, dynamic=False)
+        peers[f"compiled {name}"] = Peer(compiled, batched=True)
+    return peers
+
+
+def box(x: Tensor) -> Tensor:
+    return x.clamp(-1, 1)
+
+
+def ball(x: Tensor) -> Tensor:
+    return x * torch.linalg.vector_norm(x, dim=1, keepdim=True).clamp(min=1).reciprocal()
+
+
+def cone(x: Tensor) -> Tensor:
+    head, tail = x[:, :1], x[:, 1:]
+    norm = torch.linalg.vector_norm(tail, dim=1, keepdim=True)
+    height = ((head + norm) / 2).relu()
+    return torch.where(norm <= head, x, torch.cat([height, tail * (height / norm)], 1))
+
+
+def simplex(x: Tensor) -> Tensor:
+    sums = x.sort(descending=True).values.cumsum(1) - 1
+    return (x - (sums / torch.arange(1, x.shape[1] + 1)).amax(1, True)).relu()
+
+
+def l1_ball(x: Tensor) -> Tensor:
+    sums = x.abs().sort(descending=True).values.cumsum(1) - 1
+    threshold = (sums / torch.arange(1, x.shape[1] + 1)).amax(1, True).relu()
+    return x - x.clamp(-threshold, threshold)
+
+
+def capped_simplex(total: float) -> Formula:
+    """Bisection, then one exact step on the face found, which carries the gradient."""
+
+    def project(x: Tensor) -> Tensor:
+        held = x.detach()
+        low, high = held.amin(-1, True) - 1, held.amax(-1, True)
+        for _ in range(26 if x.dtype is torch.float64 else 16):
+            middle = (low + high) / 2
+            is_over = (held - middle).clamp(0, 1).sum(-1, True) > total
+            low, high = torch.where(is_over, middle, low), torch.where(is_over, high, middle)
+        free = ((held > middle) & (held < middle + 1)).sum(-1, True).clamp(min=1)
+        excess = (x - middle).clamp(0, 1).sum(-1, True) - total
+        return (x - middle - excess / free).clamp(0, 1)
+
+    return project
+
+
+def half_space(normal: Tensor, bound: Tensor) -> Formula:
+    return lambda x: x - ((x @ normal - bound).relu() / (normal @ normal))[:, None] * normal
+
+
+def affine(E: Tensor, e: Tensor) -> Formula:
+    """Like us, it takes E as it is at the call."""
+    return lambda x: x - (x @ E.T - e) @ torch.linalg.solve(E @ E.T, E)
+
+
+def polygon(vertices: Tensor) -> Formula:
     """The vertices are given anticlockwise, which spares this peer the hull."""
     edges = vertices.roll(-1, 0) - vertices
     (vx, vy), (ex, ey) = vertices.T.contiguous(), edges.T.contiguous()
@@ -29,35 +86,54 @@ def polygon(vertices: Tensor) -> dict[str, Peer]:
         share = (((x - start) * edge).sum(1) * inverse[nearest]).clamp(0, 1)
         return torch.where(inside, x, start + share[:, None] * edge)
 
-    return both(project)
+    return project
 
 
-def ellipsoids(semi_axes: Tensor, x: Tensor) -> dict[str, Peer]:
-    """Newton on the reciprocal norm, with the fewest steps that give these points nine digits."""
+def unrolled_polygon(vertices: Tensor) -> Formula:
+    """Our own method, written out edge by edge so that the compiler takes SIMD across points."""
+    edges = vertices.roll(-1, 0) - vertices
+    table = torch.cat([vertices, edges, edges.norm(dim=1, keepdim=True)], 1).tolist()
+
+    def project(x: Tensor) -> Tensor:
+        u, v = nearest = x.unbind(1)
+        highest = torch.zeros_like(u)
+        for vx, vy, ex, ey, span in table:
+            height = ((u - vx) * ey - (v - vy) * ex).detach() * (1 / span)
+            share = (((u - vx) * ex + (v - vy) * ey) * span**-2).clamp(0, 1)
+            pairs = zip((vx + share * ex, vy + share * ey), nearest, strict=True)
+            nearest = tuple([torch.where(height > highest, new, old) for new, old in pairs])
+            highest = torch.maximum(height, highest)
+        return torch.stack(nearest, 1)
+
+    return project
+
+
+def ellipsoids(semi_axes: Tensor, x: Tensor, *, unrolled: bool = False) -> Formula:
+    """Newton on the reciprocal norm, in the fewest steps that give these points nine digits, or
+    five in float32. `unrolled` takes the two coordinates apart, for SIMD across points."""
+
+    def total(terms: list[Tensor]) -> Tensor:
+        return terms[0] + terms[1] if unrolled else terms[0].sum(1, True)
+
+    def parts(tensor: Tensor) -> list[Tensor]:
+        return list(tensor.split(1, 1)) if unrolled else [tensor]
 
     def newton(x: Tensor, steps: int) -> Tensor:
-        axes = semi_axes[: len(x)]
-        squares, weighted = axes.square(), axes * x
+        axes = parts(semi_axes[: len(x)])
+        squares = [a.square() for a in axes]
+        pulls = [a * z for a, z in zip(axes, parts(x), strict=True)]
+        starts = [p.detach().abs() - s for p, s in zip(pulls, squares, strict=True)]
+        mu = (torch.maximum(*starts) if unrolled else starts[0].amax(1, True)).clamp(min=0)
+        for left in reversed(range(steps)):  # the last step carries the gradient
+            inverses = [1 / (s + mu) for s in squares]
+            pairs = zip(pulls, inverses, strict=True)
+            terms = [((p.detach() if left else p) * i).square() for p, i in pairs]
+            level = total(terms)
+            slope = total([t * i for t, i in zip(terms, inverses, strict=True)])
+            mu = (mu + (level.sqrt() - 1) * level / slope).clamp(min=0)
+        y = [s * z / (s + mu) for s, z in zip(squares, parts(x), strict=True)]
+        return torch.cat(y, 1) if unrolled else y[0]
 
-        def step(mu: Tensor, weighted: Tensor) -> Tensor:
-            inverse = 1 / (squares + mu)
-            terms = (weighted * inverse).square()
-            level, slope = terms.sum(1, True), (terms * inverse).sum(1, True)
-            return (mu + (level.sqrt() - 1) * level / slope).clamp(min=0)
-
-        mu = (weighted.detach().abs() - squares).amax(1, True).clamp(min=0)
-        for _ in range(steps - 1):
-            mu = step(mu, weighted.detach())
-        return squares * x / (squares + step(mu, weighted))  # the last step carries the gradient
-
-    exact = newton(x, 30)
-    steps = next(n for n in range(1, 30) if (newton(x, n) - exact).abs().max() < 1e-9)
-    return both(lambda x: newton(x, steps))
-
-
-def simplex() -> dict[str, Peer]:
-    def project(x: Tensor) -> Tensor:
-        sums = x.sort(descending=True).values.cumsum(1) - 1
-        return (x - (sums / torch.arange(1, x.shape[1] + 1)).amax(1, True)).relu()
-
-    return both(project)
+    exact, error = newton(x, 30), 1e-9 if x.dtype is torch.float64 else 1e-5
+    steps = next(n for n in range(1, 30) if (newton(x, n) - exact).abs().max() < error)
+    return lambda x: newton(x, steps)

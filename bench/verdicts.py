@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bench import drawn
-from bench.timing import heading, on_each_core, row, verdict
+from bench.results import heading, row, verdict
+from bench.timing import on_each_core
 
 DRAWS = 300
 _KINDS = [

@@ -1,4 +1,6 @@
 // Bindings of the projection kernels. python/drpinn_fast/ops/_native.pyi documents the arguments.
+#include <algorithm>
+#include <memory>
 #include <tuple>
 
 #include "bindings/tensor.hpp"
@@ -18,9 +20,11 @@ Reals reals_like(const Reals& x, py::handle tensor, Index count, const char* nam
   return {TensorView(tensor).checked(count, x.single ? 4 : 8, name), x.single};
 }
 
-// Each entry is None, a tensor, or a tensor with the row that each point looks up.
-void view_operands(const py::list& entries, const Layout& layout, Index points, Operand* operands) {
+// Each entry is None, a tensor, or a tensor with the row that each point looks up. Returns a bit
+// for each that holds float32.
+unsigned view_operands(const py::list& entries, const Layout& layout, Index points, Operand* operands) {
   if (entries.size() > kMaxParameters) throw py::value_error("too many parameters");
+  unsigned narrow = 0;
   for (std::size_t p = 0; p < entries.size(); ++p) {
     const py::handle entry = entries[p];
     if (entry.is_none()) continue;
@@ -31,13 +35,47 @@ void view_operands(const py::list& entries, const Layout& layout, Index points, 
     operand.width = layout.parameter[p];
     if (operand.width == 0) throw py::value_error("unexpected parameter");
     operand.rows = values.size / operand.width;
-    operand.data = values.as<double>(operand.rows * operand.width, "a parameter");
+    const bool is_narrow = values.item_bytes == 4;
+    narrow |= static_cast<unsigned>(is_narrow) << p;
+    operand.data = static_cast<double*>(
+        values.checked(operand.rows * operand.width, is_narrow ? 4 : 8, "a parameter"));
     if (looked_up) operand.lookup = TensorView(entry[py::int_(1)]).as<Index>(points, "a lookup");
     if (!looked_up && operand.rows != 1 && operand.rows != points) {
       throw py::value_error("a parameter needs one row, or one for each point");
     }
   }
+  return narrow;
 }
+
+// Holds float64 copies of the float32 parameters that the kernels do not read as they are.
+class Widened {
+ public:
+  Widened(Job& job, unsigned narrow) {
+    for (int p = 0; p < kMaxParameters; ++p) {
+      Operand& operand = job.parameters[p];
+      const bool is_narrow = (narrow >> p & 1U) != 0;
+#ifdef DR_CUDA
+      if (is_narrow) throw py::value_error("parameters on a GPU must be float64");
+#else
+      if (operand.data && is_narrow != job.x.single) {
+        throw py::value_error("a parameter must have the points' dtype");
+      }
+#endif
+      if (!is_narrow) continue;
+      if (!operand.shared() && reads_narrow_rows(job.kind)) {
+        job.shape.narrow |= 1U << p;
+        continue;
+      }
+      const Index size = operand.rows * operand.width;
+      copies_[p].reset(new double[size]);
+      std::copy_n(reinterpret_cast<const float*>(operand.data), size, copies_[p].get());
+      operand.data = copies_[p].get();
+    }
+  }
+
+ private:
+  std::unique_ptr<double[]> copies_[kMaxParameters];
+};
 
 Shape shape_of(const Sizes& sizes, const py::list& parameters) {
   Shape shape{std::get<1>(sizes), std::get<2>(sizes), std::get<3>(sizes)};
@@ -61,7 +99,7 @@ Shape shape_of(const Sizes& sizes, const py::list& parameters) {
   return shape;
 }
 
-Layout view_job(Job& job, const Sizes& sizes, py::handle x, const py::list& parameters,
+Widened view_job(Job& job, const Sizes& sizes, py::handle x, const py::list& parameters,
                 py::handle vector, py::handle face, py::handle dual) {
   job.kind = static_cast<Kind>(std::get<0>(sizes));
   const TensorView points(x);
@@ -71,17 +109,17 @@ Layout view_job(Job& job, const Sizes& sizes, py::handle x, const py::list& para
   job.points = points.size / job.shape.dim;
   job.x.single = points.item_bytes == 4;
   job.x.data = points.checked(job.points * job.shape.dim, job.x.single ? 4 : 8, "x");
-  view_operands(parameters, layout, job.points, job.parameters);
+  const unsigned narrow = view_operands(parameters, layout, job.points, job.parameters);
   job.vector = reals_like(job.x, vector, points.size, "vector");
   job.face = TensorView(face).as<int>(job.points * layout.face, "face");
   job.dual = TensorView(dual).as<double>(job.points * layout.dual, "dual");
-  return layout;
+  return {job, narrow};
 }
 
 py::object forward(const Sizes& sizes, const Place& place, py::handle x, const py::list& parameters,
                    py::handle vector, py::handle face, py::handle dual, py::handle squared) {
   ForwardJob job;
-  view_job(job, sizes, x, parameters, vector, face, dual);
+  const Widened held = view_job(job, sizes, x, parameters, vector, face, dual);
   job.distance = !squared.is_none();
   job.squared = reals_like(job.x, squared, job.points, "squared");
   job.save = !face.is_none() && !dual.is_none();
@@ -99,16 +137,16 @@ void backward(const Sizes& sizes, const Place& place, py::handle x, const py::li
               py::handle vector, py::handle face, py::handle dual, bool distance,
               py::handle upstream, py::handle x_gradient, const py::list& gradients) {
   BackwardJob job;
-  const Layout layout = view_job(job, sizes, x, parameters, vector, face, dual);
+  const Widened held = view_job(job, sizes, x, parameters, vector, face, dual);
   const Index numbers = job.points * job.shape.dim;
   job.distance = distance;
   job.upstream = reals_like(job.x, upstream, distance ? job.points : numbers, "upstream");
   job.x_gradient = reals_like(job.x, x_gradient, numbers, "x_gradient");
-  view_operands(gradients, layout, job.points, job.gradients);
-  if (job.points == 0) return;
-  if (!job.points_only() && (face.is_none() || dual.is_none())) {
-    throw py::value_error("this gradient needs the saved face and dual");
+  if (view_operands(gradients, layout_of(job.kind, job.shape), job.points, job.gradients) != 0) {
+    throw py::value_error("a parameter's gradient must be float64");
   }
+  job.replay = face.is_none() || dual.is_none();
+  if (job.points == 0) return;
   const py::gil_scoped_release unlocked;
   run_backward(job, placement_of(place));
 }

@@ -1,59 +1,28 @@
-// The backward pass over a batch. Where points share a parameter, each chunk sums into its own
-// copy of the gradient and the copies are added in order. The chunks depend on the job alone, so
-// the result is the same for any number of threads.
-#include "cpu/parallel.hpp"
+// The backward pass over a batch.
+#include "cpu/gradient_sums.hpp"
 #include "cpu/shared_intersection.hpp"
+#include "cpu/shortcuts.hpp"
 #include "kernels/catalog.hpp"
 #include "kernels/worker.hpp"
 
 namespace drpinn {
 namespace {
 
-constexpr Index kMostCopies = 64;
-constexpr Index kMostCopiedNumbers = Index{1} << 23;
-
-// The numbers in a gradient that several points add into; zero for any other.
-Index contested_size(const Operand& gradient) {
-  const bool contested = gradient.data && (gradient.shared() || gradient.lookup);
-  return contested ? gradient.rows * gradient.width : 0;
-}
-
 template <class Kernel, class... Shared>
-void pull_back_points(const BackwardJob& job, int threads, const Shared&... shared) {
+void pull_back_points(const BackwardJob& job, Points points, int threads, const Shared&... shared) {
   using Runner = Worker<Kernel>;
-  constexpr Index kCacheLine = 8;  // keeps neighbouring copies from sharing one
-  Index copy_size = kCacheLine;
-  for (const Operand& gradient : job.gradients) copy_size += contested_size(gradient);
-  const Chunks chunks =
-      Chunks::of(job.points, 10 + Kernel::layout(job.shape).cost / 4,
-                 std::clamp<Index>(kMostCopiedNumbers / copy_size, 1, kMostCopies));
-  std::vector<double> copies(chunks.count() * copy_size);
-
+  GradientSums sums(job, points.count, 10 + Kernel::layout(job.shape).cost / (job.replay ? 1 : 4));
   for_each_chunk(
-      chunks, threads, scratch_bytes<Runner>(job.shape, shared...),
+      sums.chunks(), threads, scratch_bytes<Runner>(job.shape, shared...),
       [&](Arena& arena) { return Runner(job.shape, arena, shared...); },
       [&](Runner& worker, Chunk chunk) {
-        Operand gradients[kMaxParameters];
-        double* copy = copies.data() + chunk.number * copy_size;
-        for (int p = 0; p < kMaxParameters; ++p) {
-          gradients[p] = job.gradients[p];
-          if (contested_size(gradients[p]) > 0) gradients[p].data = copy;
-          copy += contested_size(gradients[p]);
-        }
-        for (Index point = chunk.begin; point < chunk.end; ++point) {
-          worker.backward(job, gradients, point);
+        const auto targets = sums.targets(chunk);
+        for (Index k = chunk.begin; k < chunk.end; ++k) {
+          worker.backward(job, targets.data(), points[k]);
         }
         return Failure{};
       });
-
-  for (Index chunk = 0; chunk < chunks.count(); ++chunk) {
-    const double* copy = copies.data() + chunk * copy_size;
-    for (const Operand& gradient : job.gradients) {
-      const Index size = contested_size(gradient);
-      for (Index i = 0; i < size; ++i) gradient.data[i] += copy[i];
-      copy += size;
-    }
-  }
+  sums.add_up();
 }
 
 // The gradient of the squared distance in the point is 2 (x - y), whatever the set.
@@ -72,22 +41,47 @@ void scale_residuals(const BackwardJob& job, Width dim, Chunk chunk) {
 void pull_back_distance_to_points(const BackwardJob& job, int threads) {
   with_dimension<Dimension>(job.shape.dim, [&](auto type) {
     const typename decltype(type)::type dim{job.shape.dim};
-    share(Chunks::of(job.points, job.shape.dim), threads, [&](Chunk chunk) {
+    share(Chunks::of(job.points, 0.3 * job.shape.dim), threads, [&](Chunk chunk) {
       if (job.x.single) return scale_residuals<float>(job, dim, chunk);
       scale_residuals<double>(job, dim, chunk);
     });
   });
 }
 
+#if DR_VECTORS
+bool take_shortcut(const BackwardJob& job, int threads, Leftovers& left) {
+  if (is_intersection(job.kind)) {
+    return pull_back_knapsacks(job, threads, left) || pull_back_flat(job, threads, left);
+  }
+  switch (job.kind) {
+    case Kind::box: return pull_back_boxes(job, threads, left);
+    case Kind::ball: return pull_back_balls(job, threads, left);
+    case Kind::cone: return pull_back_cone(job, threads, left);
+    case Kind::simplex:
+    case Kind::l1_ball: return pull_back_simplices(job, threads, left);
+    case Kind::ellipsoid: return pull_back_ellipsoids(job, threads, left);
+    case Kind::polytope: return pull_back_polygon(job, threads, left);
+    default: return false;
+  }
+}
+#endif
+
 }  // namespace
 
 void run_backward(const BackwardJob& job, Placement placement) {
-  if (job.points_only()) return pull_back_distance_to_points(job, placement.threads);
+  const int threads = placement.threads;
+  if (job.points_only()) return pull_back_distance_to_points(job, threads);
+  Points points{job.points};
+#if DR_VECTORS
+  Leftovers left;
+  if (take_shortcut(job, threads, left)) points = left.in_order();
+#endif
+  if (points.count == 0) return;
   if (const auto reduction = Reduction::of(job)) {
-    return pull_back_points<SharedIntersection>(job, placement.threads, *reduction);
+    return pull_back_points<SharedIntersection>(job, points, threads, *reduction);
   }
   with_kernel(job.kind, job.shape.dim, [&](auto type) {
-    pull_back_points<typename decltype(type)::type>(job, placement.threads);
+    pull_back_points<typename decltype(type)::type>(job, points, threads);
   });
 }
 

@@ -71,7 +71,7 @@ class Diffusion {
     const auto cells = static_cast<double>(columns_ + 1);
     std::vector<double> wave(period);
     for (Index i = 0; i < period; ++i) {
-      wave[i] = (inverse ? 2 / cells : 1) * sin(M_PI * static_cast<double>(i) / cells);
+      wave[i] = (inverse ? 2 / cells : 1) * sin(kPi * static_cast<double>(i) / cells);
     }
     return PackedMatrix<T>(size, [&](Index j, Index k) {
       if (inverse) std::swap(j, k);
@@ -81,7 +81,7 @@ class Diffusion {
 
   RowMatrix<T> inverse_pivots(const RelayGrid& grid) const {
     const double coupling = grid.dt / (grid.row_spacing * grid.row_spacing);
-    const double angle = M_PI / static_cast<double>(2 * columns_ + 2);
+    const double angle = kPi / static_cast<double>(2 * columns_ + 2);
     const Eigen::ArrayXd diagonal = Eigen::ArrayXd::NullaryExpr(stride_, [&](Index k) {
       const Index number = k < odd_start_ ? 2 * k + 1 : 2 * (k - odd_start_) + 2;
       const double wave = 2 * sin(angle * static_cast<double>(number)) / grid.column_spacing;
@@ -145,13 +145,13 @@ class Diffusion {
     const T* pivot = pivots_.data();
     for (Index k = range.begin; k < range.end; ++k) w[k] *= pivot[k];
     for (Index row = stride; row < rows_ * stride; row += stride) {
-#pragma omp simd
+DR_SIMD
       for (Index k = row + range.begin; k < row + range.end; ++k) {
         w[k] = (w[k] + coupling * w[k - stride]) * pivot[k];
       }
     }
     for (Index row = (rows_ - 2) * stride; row >= 0; row -= stride) {
-#pragma omp simd
+DR_SIMD
       for (Index k = row + range.begin; k < row + range.end; ++k) {
         w[k] += coupling * pivot[k] * w[k + stride];
       }

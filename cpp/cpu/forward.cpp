@@ -1,7 +1,7 @@
 // The forward pass over a batch.
-#include "cpu/across_points.hpp"
-#include "cpu/parallel.hpp"
+#include "cpu/guided_polytope.hpp"
 #include "cpu/shared_intersection.hpp"
+#include "cpu/shortcuts.hpp"
 #include "kernels/catalog.hpp"
 #include "kernels/worker.hpp"
 
@@ -9,34 +9,58 @@ namespace drpinn {
 namespace {
 
 template <class Kernel, class... Shared>
-Failure project_points(const ForwardJob& job, int threads, const Shared&... shared) {
+Failure project_points(const ForwardJob& job, Points points, int threads, const Shared&... shared) {
   using Runner = Worker<Kernel>;
   return for_each_chunk(
-      Chunks::of(job.points, Kernel::layout(job.shape).cost), threads,
+      Chunks::of(points.count, Kernel::layout(job.shape).cost), threads,
       scratch_bytes<Runner>(job.shape, shared...),
       [&](Arena& arena) { return Runner(job.shape, arena, shared...); },
       [&](Runner& worker, Chunk chunk) -> Failure {
-        for (Index point = chunk.begin; point < chunk.end; ++point) {
-          const Outcome outcome = worker.forward(job, point);
-          if (outcome.failed()) return {outcome, point};
+        for (Index k = chunk.begin; k < chunk.end; ++k) {
+          const Outcome outcome = worker.forward(job, points[k]);
+          if (outcome.failed()) return {outcome, points[k]};
         }
         return {};
       });
 }
 
+#if DR_VECTORS
+bool take_shortcut(const ForwardJob& job, int threads, Leftovers& left) {
+  if (is_intersection(job.kind)) {
+    return project_onto_knapsacks(job, threads, left) || project_onto_flat(job, threads, left);
+  }
+  switch (job.kind) {
+    case Kind::box: return project_onto_boxes(job, threads, left);
+    case Kind::ball: return project_onto_balls(job, threads, left);
+    case Kind::cone: return project_onto_cone(job, threads, left);
+    case Kind::simplex: return project_onto_simplices(job, threads, left);
+    case Kind::ellipsoid: return project_onto_ellipsoids(job, threads, left);
+    case Kind::polytope:
+      return project_onto_polygon(job, threads, left) || project_in_lockstep(job, threads, left);
+    default: return false;
+  }
+}
+#endif
+
 }  // namespace
 
 Failure run_forward(const ForwardJob& job, Placement placement) {
   const int threads = placement.threads;
-  if (job.kind == Kind::polytope && project_onto_polygon(job, threads)) return {};
-  if (job.kind == Kind::polytope && project_in_lockstep(job, threads)) return {};
-  if (job.kind == Kind::simplex && project_onto_simplices(job, threads)) return {};
-  if (job.kind == Kind::ellipsoid && project_onto_ellipsoids(job, threads)) return {};
+  Points points{job.points};
+#if DR_VECTORS
+  Leftovers left;
+  if (take_shortcut(job, threads, left)) {
+    points = left.in_order();
+  } else if (const auto guide = Guide::of(job)) {
+    return project_points<GuidedPolytope>(job, points, threads, *guide);
+  }
+#endif
+  if (points.count == 0) return {};
   if (const auto reduction = Reduction::of(job)) {
-    return project_points<SharedIntersection>(job, threads, *reduction);
+    return project_points<SharedIntersection>(job, points, threads, *reduction);
   }
   return with_kernel(job.kind, job.shape.dim, [&](auto type) {
-    return project_points<typename decltype(type)::type>(job, threads);
+    return project_points<typename decltype(type)::type>(job, points, threads);
   });
 }
 

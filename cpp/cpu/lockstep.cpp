@@ -2,12 +2,11 @@
 //
 // It stops on the same test as kernels/polytope.hpp, but has none of that kernel's care for
 // degenerate cases. A lane that meets one is marked lost, and that kernel answers for it.
-#include "cpu/across_points.hpp"
+#include <optional>
+
 #include "cpu/bundle.hpp"
-#include "cpu/lane_table.hpp"
-#include "cpu/parallel.hpp"
-#include "kernels/catalog.hpp"
-#include "kernels/worker.hpp"
+#include "cpu/guide.hpp"
+#include "cpu/shortcuts.hpp"
 
 namespace drpinn {
 namespace {
@@ -21,13 +20,15 @@ constexpr double kWidestRange = 1e50;
 
 struct Hull {
   int dim, count;
-  LaneTable vertices;
+  const double* vertices;
+  std::unique_ptr<const Guide> guide;
   double origin[kMostDimensions];
   double centered[kMostVertices * kMostDimensions];
   double half_squares[kMostVertices];  // of the centred vertices
   double radius;
 
-  Hull(const double* data, Shape shape) : dim(shape.dim), count(shape.count), vertices(count, dim) {
+  explicit Hull(const Job& job) : dim(job.shape.dim), count(job.shape.count), vertices(job.parameters[0].data), guide(Guide::of(job)) {
+    const double* data = vertices;
     double half[kMostDimensions];
     for (int i = 0; i < dim; ++i) {
       double low = data[i];
@@ -38,10 +39,7 @@ struct Hull {
       }
       origin[i] = 0.5 * low + 0.5 * high;
       half[i] = 0.5 * high - 0.5 * low;
-      for (int k = 0; k < count; ++k) {
-        vertices.at(k, i) = data[k * dim + i];
-        centered[k * dim + i] = data[k * dim + i] - origin[i];
-      }
+      for (int k = 0; k < count; ++k) centered[k * dim + i] = data[k * dim + i] - origin[i];
     }
     radius = length(half, dim);
     for (int k = 0; k < count; ++k) {
@@ -57,10 +55,12 @@ DR_FN BundleMask is_set(Bundle flags) { return greater(flags, 0.5); }
 template <int D>
 class Lockstep {
  public:
-  Lockstep(const Hull& hull, Shape shape, Arena& arena)
-      : hull_(hull), dim_{shape.dim}, scalar_(shape, arena) {}
+  Lockstep(const Hull& hull, Arena& arena) : hull_(hull), dim_{hull.dim} {
+    if (hull.guide) guesser_.emplace(*hull.guide, arena);
+  }
 
-  bool run(const ForwardJob& job, Index first, int count) {
+  // Returns the lanes that are lost.
+  unsigned run(const ForwardJob& job, Index first, int count) {
     load(job.x, first, dim_, count, x_);
     search();
     if (job.save) save(job, first, count);
@@ -71,11 +71,7 @@ class Lockstep {
       y[i] = select(inside(), x_[i], y[i]);
     }
     store_answers(job, first, dim_, count, x_, y);
-    if (!any(is_set(lost_))) return true;
-    for (int lane = 0; lane < count; ++lane) {
-      if (lost_[lane] > 0 && scalar_.forward(job, first + lane).failed()) return false;
-    }
-    return true;
+    return bits_of(is_set(lost_));
   }
 
  private:
@@ -117,14 +113,20 @@ class Lockstep {
     const BundleMask usable = greater(kWidestRange * hull_.radius, reach);  // false for NaN
     for (int i = 0; i < dim_; ++i) residual_[i] = select(usable, x_[i] - hull_.origin[i], 0.0);
     lost_ = 1.0 - flag(usable);
-    size_ = 0.0;
-    slots_ = 0;
+    for (int i = 0; i < dim_; ++i) x_[i] = select(usable, x_[i], hull_.origin[i]);
     Bundle row;
-    scan<true>(row);
-    admit(1.0, row);
-    weights_[0] = 1.0;
-    for (int i = 0; i < dim_; ++i) residual_[i] = select(usable, x_[i] - corral_[0][i], 0.0);
     Bundle unsettled(0.0);
+    if (guesser_) {
+      start_from_guesses();
+      unsettled = descend();
+    } else {
+      size_ = 0.0;
+      slots_ = 0;
+      scan<true>(row);
+      admit(1.0, row);
+      weights_[0] = 1.0;
+      for (int i = 0; i < dim_; ++i) residual_[i] = x_[i] - corral_[0][i];
+    }
     for (int round = 0;; ++round) {
       const Bundle adding = (1.0 - unsettled) * (1.0 - lost_) * improvable(scan(row));
       const Bundle busy = adding + unsettled;
@@ -137,6 +139,35 @@ class Lockstep {
     lost_ = larger(lost_, select(inside(), 0.0, touching));
   }
 
+  DR_FN void pick(const int* rows, Bundle* vertex) const {
+    for (int r = 0; r < kRegisters; ++r) {
+      picked(hull_.vertices, dim_, rows + r * kLanes).read(dim_, vertex->part + r, kRegisters);
+    }
+  }
+
+  DR_FN void start_from_guesses() {
+    double points[kBundle][kRoom];
+    int faces[kRoom + 1][kBundle] = {};
+    int sizes[kBundle];
+    for (int r = 0; r < kRegisters; ++r) {
+      LaneRows<double>(points[r * kLanes], kRoom, kLanes).write(dim_, x_->part + r, kRegisters);
+    }
+    slots_ = 1;
+    for (int lane = 0; lane < kBundle; ++lane) {
+      int face[Guesser::kMostSteps];
+      sizes[lane] = smaller(guesser_->guess(points[lane], face), dim_ + 1);
+      for (int j = 0; j <= dim_; ++j) faces[j][lane] = face[j < sizes[lane] ? j : 0];
+      slots_ = larger(slots_, sizes[lane]);
+    }
+    for (int r = 0; r < kRegisters; ++r) size_.part[r] = load(sizes + r * kLanes);
+    const Bundle even = reciprocal(size_);
+    for (int j = 0; j < slots_; ++j) {
+      pick(faces[j], corral_[j]);
+      for (int r = 0; r < kRegisters; ++r) rows_[j].part[r] = load(faces[j] + r * kLanes);
+      weights_[j] = select(greater(size_, j + 0.5), even, 0.0);
+    }
+  }
+
   DR_FN Bundle improvable(Bundle best) {
     level_ = 0.0;
     for (int i = 0; i < dim_; ++i) level_ += residual_[i] * (corral_[0][i] - hull_.origin[i]);
@@ -147,7 +178,9 @@ class Lockstep {
   // Slots past a lane's size hold stale vertices with weight zero.
   DR_FN void admit(Bundle adding, const Bundle& row) {
     Bundle vertex[kRoom];
-    hull_.vertices.pick(row, dim_, vertex);
+    int numbers[kBundle];
+    for (int r = 0; r < kRegisters; ++r) store(row.part[r], numbers + r * kLanes);
+    pick(numbers, vertex);
     for (int j = 0; j < slots_; ++j) {
       const BundleMask vacant = greater(j + 0.5, size_);
       for (int i = 0; i < dim_; ++i) corral_[j][i] = select(vacant, vertex[i], corral_[j][i]);
@@ -250,7 +283,7 @@ class Lockstep {
 
   const Hull& hull_;
   Dimension<D> dim_;
-  Worker<Polytope<D>> scalar_;
+  std::optional<Guesser> guesser_;
   int slots_ = 0;  // the largest corral so far
   Bundle x_[kRoom], residual_[kRoom], corral_[kRoom + 1][kRoom];
   Bundle rows_[kRoom + 1], weights_[kRoom + 1];
@@ -259,23 +292,19 @@ class Lockstep {
 };
 
 template <int D>
-bool project_batch(const ForwardJob& job, const Hull& hull, int threads) {
-  const double cost = Polytope<D>::layout(job.shape).cost / 3;
-  const Failure failure = for_each_chunk(
-      Chunks::of(job.points, cost, 256, kBundle), threads,
-      scratch_bytes<Worker<Polytope<D>>>(job.shape),
-      [&](Arena& arena) { return Lockstep<D>(hull, job.shape, arena); },
-      [&](Lockstep<D>& lanes, Chunk chunk) {
-        return for_each_bundle(chunk.begin, chunk.end, [&](Index first, int count) {
-          return lanes.run(job, first, count);
-        });
-      });
-  return !failure.outcome.failed();
+void project_batch(const ForwardJob& job, const Hull& hull, int threads, Leftovers& left) {
+  const auto run = [&](Lockstep<D>& lanes, Chunk chunk) {
+    for_each_bundle(chunk.begin, chunk.end, [&](Index first, int count) {
+      left.add(first, count, lanes.run(job, first, count));
+    });
+  };
+  const double cost = hull.dim * (10 + 0.5 * hull.count);
+  share_with<Lockstep<D>>(Chunks::of(job.points, cost, 256, kBundle), threads, run, hull);
 }
 
 }  // namespace
 
-bool project_in_lockstep(const ForwardJob& job, int threads) {
+bool project_in_lockstep(const ForwardJob& job, int threads, Leftovers& left) {
   const Operand& vertices = job.parameters[0];
   const int dim = job.shape.dim;
   const int count = job.shape.count;
@@ -283,11 +312,11 @@ bool project_in_lockstep(const ForwardJob& job, int threads) {
   // Two lanes do not pay for the work that lockstep repeats.
   if (!fits || kLanes < 4 || job.points < kBundle || !vertices.shared()) return false;
   if (!all_finite(vertices.data, vertices.width)) return false;
-  const Hull hull(vertices.data, job.shape);
+  const Hull hull(job);
   if (!(hull.radius > 1 / kWidestRange && hull.radius < kWidestRange)) return false;
-  if (dim == 3) return project_batch<3>(job, hull, threads);
-  if (dim == 8) return project_batch<8>(job, hull, threads);
-  return project_batch<kDynamic>(job, hull, threads);
+  const auto project = dim == 3 ? project_batch<3> : dim == 8 ? project_batch<8> : project_batch<kDynamic>;
+  project(job, hull, threads, left);
+  return true;
 }
 
 }  // namespace drpinn

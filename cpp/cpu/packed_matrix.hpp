@@ -71,12 +71,12 @@ class PackedMatrix {
   DR_FN void tile(const Cell* panel, const T* in, T* out, Index stride) const {
     typename Cell::Lanes sums[Rows * Width] = {};
     for (Index k = 0; k < size_; ++k, panel += Width) {
-#pragma GCC unroll 24
+DR_UNROLL(24)
       for (int n = 0; n < Rows * Width; ++n) {
         sums[n] += in[n / Width * stride + k] * panel[n % Width].lanes;
       }
     }
-#pragma GCC unroll 24
+DR_UNROLL(24)
     for (int n = 0; n < Rows * Width; ++n) {
       const auto sum = sums[n];
       std::memcpy(out + n / Width * stride + n % Width * kWidth, &sum, sizeof(sum));

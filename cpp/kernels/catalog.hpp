@@ -13,23 +13,6 @@
 
 namespace drpinn {
 
-template <class T>
-struct Type {
-  using type = T;
-};
-
-// Small dimensions get code of fixed size.
-template <template <int> class Kernel, class Visitor>
-auto with_dimension(int dim, Visitor visit) {
-  switch (dim) {
-    case 2: return visit(Type<Kernel<2>>{});
-    case 3: return visit(Type<Kernel<3>>{});
-    case 4: return visit(Type<Kernel<4>>{});
-    case 8: return visit(Type<Kernel<8>>{});
-    default: return visit(Type<Kernel<kDynamic>>{});
-  }
-}
-
 template <class Visitor>
 auto with_kernel(Kind kind, int dim, Visitor visit) {
   switch (kind) {

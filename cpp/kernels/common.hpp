@@ -15,18 +15,7 @@
 #include <cstddef>
 #include <cstdint>
 
-#ifdef __CUDACC__
-#define DR_FN __host__ __device__ inline
-#define DR_LARGE __host__ __device__ __noinline__
-#define DR_SUM(...)
-#define DR_MOST(...)
-#else
-#define DR_FN inline __attribute__((always_inline))
-#define DR_LARGE inline __attribute__((noinline))
-#define DR_PRAGMA(text) _Pragma(#text)
-#define DR_SUM(...) DR_PRAGMA(omp simd reduction(+ : __VA_ARGS__))
-#define DR_MOST(...) DR_PRAGMA(omp simd reduction(max : __VA_ARGS__))
-#endif
+#include "kernels/compiler.hpp"
 
 namespace drpinn {
 
@@ -35,6 +24,7 @@ using Index = std::int64_t;
 constexpr int kDynamic = 0;  // in place of a compile-time dimension
 constexpr int kMaxParameters = 11;
 constexpr double kEpsilon = DBL_EPSILON;
+constexpr double kPi = 3.14159265358979323846;
 constexpr double kInfinity = HUGE_VAL;
 // A relative quantity under this is taken for the rounding error of a few inner products.
 constexpr double kNoise = 64 * kEpsilon;
@@ -46,6 +36,7 @@ struct Shape {
   int equalities = 0;
   bool bounded = false, metric = false, round = false, rotated = false;
   bool single = false;  // the caller's numbers were float32
+  unsigned narrow = 0;  // a bit for each parameter whose rows still are
 };
 
 struct Layout {
@@ -150,5 +141,22 @@ struct Dimension {
 
 template <int D>
 constexpr int kOneMore = D == kDynamic ? kDynamic : D + 1;
+
+template <class T>
+struct Type {
+  using type = T;
+};
+
+// Small dimensions get code of fixed size.
+template <template <int> class Kernel, class Visitor>
+auto with_dimension(int dim, Visitor visit) {
+  switch (dim) {
+    case 2: return visit(Type<Kernel<2>>{});
+    case 3: return visit(Type<Kernel<3>>{});
+    case 4: return visit(Type<Kernel<4>>{});
+    case 8: return visit(Type<Kernel<8>>{});
+    default: return visit(Type<Kernel<kDynamic>>{});
+  }
+}
 
 }  // namespace drpinn

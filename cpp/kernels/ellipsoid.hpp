@@ -15,10 +15,10 @@ constexpr double kOrthogonalityTolerance = 1e-5;
 // The largest entry of |R'R - I|, or NaN.
 template <class Real>
 DR_FN Real orthogonality_error(const Real* rotation, int dim) {
-  Real worst(0.0);
+  Real worst{};
   for (int j = 0; j < dim; ++j) {
     for (int k = 0; k <= j; ++k) {
-      Real product(j == k ? -1.0 : 0.0);
+      Real product = Real{} - (j == k ? 1.0 : 0.0);
       for (int i = 0; i < dim; ++i) product += rotation[i * dim + j] * rotation[i * dim + k];
       worst = larger(magnitude(product), worst) + 0.0 * product;
     }
@@ -26,96 +26,92 @@ DR_FN Real orthogonality_error(const Real* rotation, int dim) {
   return worst;
 }
 
-// The solver, for `Real` a double or a bundle of SIMD lanes that each hold a point.
-template <class Real, int D>
+template <int D>
 class SecularSolver {
  public:
   DR_FN SecularSolver(Arena& arena, int dim)
       : dim_{dim}, axes_(arena, dim), pull_(arena, dim), unit_(arena, dim) {}
 
-  DR_FN void bind(const Real* axes) {
+  DR_FN void bind(const double* axes) {
     // The square of a thinner axis would vanish; it is flat to far below an ulp of the longest.
     constexpr double kFlat = 1e-140;
-    Real longest = axes[0];
+    double longest = axes[0];
     for (int i = 1; i < dim_; ++i) longest = larger(longest, axes[i]);
-    size_ = select(greater(longest, Real(kTiny)), smaller(longest, Real(1 / kTiny)), Real(1.0));
-    scale_ = reciprocal(size_);
-    thinnest_ = Real(1.0);
+    size_ = longest > kTiny ? smaller(longest, 1 / kTiny) : 1;
+    scale_ = 1 / size_;
+    thinnest_ = 1.0;
     for (int i = 0; i < dim_; ++i) {
-      const Real axis = axes[i] * scale_;
-      axes_[i] = select(greater(axis, Real(kFlat)), axis, Real(0.0));
+      const double axis = axes[i] * scale_;
+      axes_[i] = axis > kFlat ? axis : 0;
       thinnest_ = smaller(thinnest_, axes_[i]);
     }
   }
 
-  // Returns false if some lane did not converge.
-  DR_FN bool project(const Real* x, const Real* rotation, const Real* center, Real* y, Real& mu) {
+  // Returns false if it did not converge.
+  DR_FN bool project(const double* x, const double* rotation, const double* center, double* y, double& mu) {
     for (int i = 0; i < dim_; ++i) y[i] = center ? x[i] - center[i] : x[i];
     for (int j = 0; j < dim_; ++j) {
-      Real z = rotation ? rotation[j] * y[0] : y[j];
+      double z = rotation ? rotation[j] * y[0] : y[j];
       for (int i = 1; rotation && i < dim_; ++i) z += rotation[i * dim_ + j] * y[i];
       pull_[j] = z * axes_[j];
     }
     const bool converged = find_multiplier(mu);
     // Inside, the point itself is the answer, without the rounding of a round trip.
-    const auto inside = greater(select(greater(mu, Real(0.0)), Real(0.0), thinnest_), Real(0.0));
+    const bool inside = !(mu > 0) && thinnest_ > 0;
     for (int j = 0; j < dim_; ++j) unit_[j] = unit_[j] * axes_[j] * size_;
     for (int i = 0; i < dim_; ++i) {
-      Real nearest = rotation ? rotation[i * dim_] * unit_[0] : unit_[i];
+      double nearest = rotation ? rotation[i * dim_] * unit_[0] : unit_[i];
       for (int j = 1; rotation && j < dim_; ++j) nearest += rotation[i * dim_ + j] * unit_[j];
-      y[i] = select(inside, x[i], center ? nearest + center[i] : nearest);
+      y[i] = inside ? x[i] : center ? nearest + center[i] : nearest;
     }
     return converged;
   }
 
-  DR_FN const Real* axes() const { return axes_; }
-  DR_FN Real scale() const { return scale_; }
-  DR_FN Real thinnest() const { return thinnest_; }
+  DR_FN const double* axes() const { return axes_; }
+  DR_FN double scale() const { return scale_; }
+  DR_FN double thinnest() const { return thinnest_; }
 
  private:
   static constexpr double kTiny = 1e-300;
 
   // Newton on 1/|p| = 1. That function is concave, so from a lower bound the iterates rise to the
   // root and never pass it. A needle's tip takes about 50 steps, most points 4.
-  DR_FN bool find_multiplier(Real& mu) {
+  DR_FN bool find_multiplier(double& mu) {
     constexpr int kMostSteps = 200;
     constexpr double kFar = 1e100;  // from farther away only the direction counts
-    Real reach(kTiny);
-    for (int i = 0; i < dim_; ++i) reach = larger(reach, magnitude(pull_[i]));
-    Real scale = scale_;
-    const auto far = greater(reach * scale_, Real(kFar));
-    if (any(far)) scale = select(far, kFar / reach, scale_);
+    double reach = kTiny;
+    for (int i = 0; i < dim_; ++i) reach = larger(reach, fabs(pull_[i]));
+    const double scale = reach * scale_ > kFar ? kFar / reach : scale_;
 
-    Real squares(kTiny);
-    mu = Real(0.0);
+    double squares = kTiny;
+    mu = 0.0;
     for (int i = 0; i < dim_; ++i) {
       pull_[i] = pull_[i] * scale;
       squares += pull_[i] * pull_[i];
-      mu = larger(mu, magnitude(pull_[i]) - axes_[i] * axes_[i]);
+      mu = larger(mu, fabs(pull_[i]) - axes_[i] * axes_[i]);
     }
-    const Real limit(1 + (32 + dim_) * kEpsilon);
-    mu = larger(mu, square_root(squares) - limit);
+    const double limit = 1 + (32 + dim_) * kEpsilon;
+    mu = larger(mu, sqrt(squares) - limit);
 
     for (int step = 0; step < kMostSteps; ++step) {
-      Real level(0.0);
-      Real slope(0.0);
+      double level = 0.0;
+      double slope = 0.0;
       for (int i = 0; i < dim_; ++i) {
-        const Real inverse = reciprocal(axes_[i] * axes_[i] + (mu + kTiny));
+        const double inverse = 1 / (axes_[i] * axes_[i] + (mu + kTiny));
         unit_[i] = pull_[i] * inverse;
-        const Real square = unit_[i] * unit_[i];
+        const double square = unit_[i] * unit_[i];
         level += square;
         slope += square * inverse;
       }
-      const auto unfinished = greater(level, limit);
-      if (!any(unfinished)) return true;
-      mu = select(unfinished, mu + level * (square_root(level) - 1.0) * reciprocal(slope), mu);
+      if (!(level > limit)) return true;
+      mu += level * (sqrt(level) - 1) / slope;
     }
     return false;
   }
 
   Dimension<D> dim_;
-  Buffer<Real, D> axes_, pull_, unit_;
-  Real size_{1.0}, scale_{1.0}, thinnest_{1.0};
+  Buffer<double, D> axes_, pull_, unit_;
+  double size_{1.0}, scale_{1.0}, thinnest_{1.0};
 };
 
 template <int D>
@@ -231,7 +227,7 @@ class Ellipsoid {
   }
 
   Dimension<D> dim_;
-  SecularSolver<double, D> solver_;
+  SecularSolver<D> solver_;
   Buffer<double, D> normal_, inverse_, local_;
   const double *rotation_ = nullptr, *center_ = nullptr;
 };

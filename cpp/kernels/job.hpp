@@ -50,18 +50,21 @@ struct Reals {
   }
 };
 
+// Rows that differ by point stay float32 for these kinds. The others get float64 copies.
+DR_FN bool reads_narrow_rows(Kind kind) { return !is_intersection(kind) && kind != Kind::zonotope; }
+
 // A parameter or its gradient: one row for all points, one for each, or a row looked up by point.
 struct Operand {
-  double* data = nullptr;
+  double* data = nullptr;  // floats, where `Shape::narrow` says so
   Index rows = 0;
   Index width = 0;
   const Index* lookup = nullptr;
 
   DR_FN bool shared() const { return rows <= 1; }
-  DR_FN double* row(Index point) const {
-    if (shared()) return data;
-    return data + (lookup ? lookup[point] : point) * width;
+  DR_FN Index start(Index point) const {
+    return shared() ? 0 : (lookup ? lookup[point] : point) * width;
   }
+  DR_FN double* row(Index point) const { return data + start(point); }
 };
 
 struct Job {
@@ -83,15 +86,17 @@ struct ForwardJob : Job {
 
 struct BackwardJob : Job {
   Reals upstream;
+  bool replay = false;  // nothing was saved but `vector`, so the search is done again
   Reals x_gradient;
   Operand gradients[kMaxParameters];  // zero on entry
 
-  // The distance's gradient in the points alone, which needs no face or multiplier.
-  DR_FN bool points_only() const {
-    bool only = distance && x_gradient.data;
-    for (const Operand& gradient : gradients) only = only && !gradient.data;
-    return only;
+  DR_FN bool wants_parameters() const {
+    bool wants = false;
+    for (const Operand& gradient : gradients) wants = wants || gradient.data;
+    return wants;
   }
+  // The distance's gradient in the points alone, which needs no face or multiplier.
+  DR_FN bool points_only() const { return distance && x_gradient.data && !wants_parameters(); }
 };
 
 struct Placement {

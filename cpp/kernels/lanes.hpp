@@ -2,22 +2,27 @@
 // is written once for a point and for a register of points.
 #pragma once
 
+#include <cstring>
+
 #include "kernels/vectors.hpp"
 
-#if defined(__AVX2__) && !defined(__CUDACC__)
+#if DR_VECTORS && defined(__SSE2__)
 #include <immintrin.h>
+#elif DR_VECTORS && defined(__aarch64__)
+#include <arm_neon.h>
 #endif
 
 namespace drpinn {
 
 DR_FN double select(bool mask, double yes, double no) { return mask ? yes : no; }
 DR_FN bool any(bool mask) { return mask; }
+DR_FN bool greater(double a, double b) { return a > b; }
 DR_FN double magnitude(double v) { return fabs(v); }
 DR_FN double reciprocal(double v) { return 1 / v; }
 DR_FN double square_root(double v) { return sqrt(v); }
 DR_FN double largest_lane(double v) { return v; }
 
-#ifdef __CUDACC__
+#if !DR_VECTORS
 
 constexpr int kLanes = 1;
 using Register = double;
@@ -34,12 +39,15 @@ constexpr int kLanes = 2;
 #endif
 
 using Register = double __attribute__((vector_size(kLanes * sizeof(double))));
+using RegisterBits = decltype(Register{} > Register{1});
 
 DR_FN Register lane_numbers() {
   Register numbers{};
   for (int lane = 0; lane < kLanes; ++lane) numbers[lane] = lane;
   return numbers;
 }
+
+DR_FN Register magnitude(Register v) { return Register(RegisterBits(v) & INT64_MAX); }
 
 #if defined(__AVX512F__)
 
@@ -48,8 +56,10 @@ DR_FN RegisterMask greater(Register a, Register b) { return _mm512_cmp_pd_mask(a
 DR_FN Register select(RegisterMask mask, Register yes, Register no) {
   return _mm512_mask_blend_pd(mask, no, yes);
 }
-DR_FN bool any(RegisterMask mask) { return mask != 0; }
+DR_FN unsigned bits_of(RegisterMask mask) { return mask; }
 DR_FN double largest_lane(Register v) { return _mm512_reduce_max_pd(v); }
+DR_FN Register larger(Register a, Register b) { return _mm512_max_pd(a, b); }
+DR_FN Register smaller(Register a, Register b) { return _mm512_min_pd(a, b); }
 
 // The divider takes 16 cycles a register. Two Newton steps on the 14-bit estimate take 4, and are
 // right to an ulp for normal numbers. Neither function takes 0 or infinity.
@@ -67,29 +77,68 @@ DR_FN Register square_root(Register v) {
 
 #else
 
-using RegisterMask = decltype(Register{} > Register{1});
+using RegisterMask = RegisterBits;
 DR_FN RegisterMask greater(Register a, Register b) { return a > b; }
-DR_FN Register select(RegisterMask mask, Register yes, Register no) { return mask ? yes : no; }
-DR_FN bool any(RegisterMask mask) {
-  Index bits = 0;
-  for (int lane = 0; lane < kLanes; ++lane) bits |= mask[lane];
-  return bits != 0;
-}
+DR_FN Register reciprocal(Register v) { return 1 / v; }
 DR_FN double largest_lane(Register v) {
   double most = v[0];
   for (int lane = 1; lane < kLanes; ++lane) most = larger<double>(most, v[lane]);
   return most;
 }
-DR_FN Register reciprocal(Register v) { return 1 / v; }
-DR_FN Register square_root(Register v) {
-  for (int lane = 0; lane < kLanes; ++lane) v[lane] = sqrt(v[lane]);
-  return v;
+
+// Compilers turn the plain forms of these into several instructions each.
+#if defined(__AVX2__)
+DR_FN Register select(RegisterMask mask, Register yes, Register no) {
+  return _mm256_blendv_pd(no, yes, Register(mask));
+}
+DR_FN unsigned bits_of(RegisterMask mask) { return _mm256_movemask_pd(Register(mask)); }
+DR_FN Register larger(Register a, Register b) { return _mm256_max_pd(a, b); }
+DR_FN Register smaller(Register a, Register b) { return _mm256_min_pd(a, b); }
+DR_FN Register square_root(Register v) { return _mm256_sqrt_pd(v); }
+#else
+DR_FN Register select(RegisterMask mask, Register yes, Register no) {
+  return Register((mask & RegisterBits(yes)) | (~mask & RegisterBits(no)));
+}
+#if defined(__SSE2__)
+DR_FN unsigned bits_of(RegisterMask mask) { return _mm_movemask_pd(Register(mask)); }
+DR_FN Register larger(Register a, Register b) { return _mm_max_pd(a, b); }
+DR_FN Register smaller(Register a, Register b) { return _mm_min_pd(a, b); }
+DR_FN Register square_root(Register v) { return _mm_sqrt_pd(v); }
+#else
+DR_FN unsigned bits_of(RegisterMask mask) { return (mask[0] & 1) | (mask[1] & 2); }
+#if defined(__aarch64__)
+DR_FN Register square_root(Register v) { return Register(vsqrtq_f64(float64x2_t(v))); }
+#else
+DR_FN Register square_root(Register v) { return Register{sqrt(v[0]), sqrt(v[1])}; }
+#endif
+#endif
+#endif
+#endif
+
+DR_FN bool any(RegisterMask mask) { return bits_of(mask) != 0; }
+DR_FN RegisterMask both(RegisterMask a, RegisterMask b) { return a & b; }
+DR_FN RegisterMask either(RegisterMask a, RegisterMask b) { return a | b; }
+DR_FN RegisterMask unless(RegisterMask mask) { return ~mask; }
+
+#endif
+
+DR_FN Register splat(double value) { return value - Register{}; }
+
+DR_FN Register load(const double* from) {
+  Register value;
+  memcpy(&value, from, sizeof value);
+  return value;
 }
 
-#endif
-#endif
+DR_FN void store(Register value, double* to) { memcpy(to, &value, sizeof value); }
 
-DR_FN bool greater(double a, double b) { return a > b; }
-DR_FN Register splat(double value) { return value - Register{}; }
+DR_FN double sum_of_lanes(Register v) {
+  double lanes[kLanes];
+  store(v, lanes);
+  for (int half = kLanes / 2; half > 0; half /= 2) {
+    for (int lane = 0; lane < half; ++lane) lanes[lane] += lanes[lane + half];
+  }
+  return lanes[0];
+}
 
 }  // namespace drpinn

@@ -60,13 +60,19 @@ class Polytope {
     return {};
   }
 
-  DR_FN Outcome project(const double* x, double* y, State state) {
-    start(x);
+  // The search may start from a `guess` at the face, of that many vertices.
+  DR_FN Outcome project(const double* x, double* y, State state, const int* guess = nullptr,
+                        int guessed = 0) {
+    start(x, guess);
+    if (guessed > 1) adopt(guess + 1, guessed - 1);
     for (Index step = 0; !inside(); ++step) {
       const Best best = table_.scan(residual_);
       if (best.score - table_.score(corral_[0]) <= noise_ * distance_) break;
       if (step == iteration_limit(shape_)) return {Fault::no_convergence, 0};
       if (!admit(best.row, noise_)) break;
+      const int newest = basis_.rank() - 1;
+      target_[newest] = dot(basis_.q(newest), residual_, dim_);
+      add_scaled(residual_, -target_[newest], basis_.q(newest), dim_);
       descend();
     }
     if (inside()) {
@@ -122,18 +128,27 @@ class Polytope {
   DR_FN const double* vertex(int k) const { return vertices_ + Index{k} * dim_; }
   DR_FN bool inside() const { return basis_.rank() == dim_ || distance_ <= noise_ / 16; }
 
-  DR_FN void start(const double* x) {
+  DR_FN void start(const double* x, const int* first) {
     // Beyond this distance the whole hull is under one ulp of x, and only the direction counts.
     constexpr double kFar = 1e100;
     for (int i = 0; i < dim_; ++i) residual_[i] = 0.5 * x[i] - 0.5 * origin_[i];
     const double reach = max_abs(residual_, dim_);
     const double scale = reach * scale_ > kFar ? kFar / reach : 2 * scale_;
     for (int i = 0; i < dim_; ++i) residual_[i] *= scale;
-    corral_[0] = table_.scan(residual_).row;
+    corral_[0] = first ? *first : table_.scan(residual_).row;
     weights_[0] = 1;
     for (int i = 0; i < dim_; ++i) residual_[i] -= table_.at(corral_[0], i);
     basis_.clear();
     distance_ = swept_at_ = length(residual_, dim_);
+  }
+
+  DR_FN void adopt(const int* rows, int count) {
+    constexpr double kClear = 1e-5;  // a vertex that stands lower must earn its place in the search
+    for (int j = 0; j < count; ++j) admit(rows[j], kClear);
+    fill<double>(weights_, 1.0 / (basis_.rank() + 1), basis_.rank() + 1);
+    fill<double>(target_, 0, basis_.rank());
+    basis_.sweep(residual_, target_);
+    descend();
   }
 
   // Adds a vertex to the corral, with weight zero, if it stands clear of the corral's affine hull.
@@ -158,9 +173,6 @@ class Polytope {
   // Wolfe's minor cycle: head for the nearest point of the corral's affine hull, and drop each
   // vertex whose weight reaches zero on the way.
   DR_FN void descend() {
-    const int newest = basis_.rank() - 1;
-    target_[newest] = dot(basis_.q(newest), residual_, dim_);
-    add_scaled(residual_, -target_[newest], basis_.q(newest), dim_);
     for (;;) {
       solve_affine(target_, 1);
       int leaving = -1;

@@ -1,8 +1,6 @@
 // A matrix times a vector, from either side.
 #pragma once
 
-#include <cstring>
-
 #include "kernels/lanes.hpp"
 
 namespace drpinn {
@@ -16,21 +14,6 @@ struct RowsOf {
   const int* picks = nullptr;
   DR_FN const double* operator()(int j) const { return first + (picks ? picks[j] : j) * stride; }
 };
-
-DR_FN Register load(const double* from) {
-  Register value;
-  memcpy(&value, from, sizeof value);
-  return value;
-}
-
-DR_FN double sum_of_lanes(Register v) {
-  double lanes[kLanes];
-  memcpy(lanes, &v, sizeof v);
-  for (int half = kLanes / 2; half > 0; half /= 2) {
-    for (int lane = 0; lane < half; ++lane) lanes[lane] += lanes[lane + half];
-  }
-  return lanes[0];
-}
 
 // Rows that are taken together share the loads of v, and hide each other's latency.
 template <int Rows>
@@ -75,10 +58,7 @@ DR_FN void combine_strip(int width, double* out, double factor, const double* we
     const double* entries = row(j);
     for (Index k = 0; k < Most; ++k) sums[k] += weight * load(entries + k * kLanes);
   }
-  for (Index k = 0; k < Most; ++k) {
-    const Register sum = sums[k];
-    memcpy(out + k * kLanes, &sum, sizeof sum);
-  }
+  for (Index k = 0; k < Most; ++k) store(sums[k], out + k * kLanes);
 }
 
 DR_LARGE void long_combine(double* out, double factor, const double* weights, int count, RowsOf row,

@@ -38,14 +38,12 @@ class Table {
     Register best = splat(-kInfinity);
     Register best_row{};
     Register row = lane_numbers();
-    for (int block = 0; block < blocks_; ++block) {
-      const Register* cell = cells_ + Index{block} * width_;
-      Register score = cell[0] * direction[0];
-      for (int i = 1; i < width_; ++i) score += cell[i] * direction[i];
-      scores_[block] = score;
-      const auto better = greater(score, best);
-      best = select(better, score, best);
-      best_row = select(better, row, best_row);
+    int block = 0;
+    for (; Width == kDynamic && block + 8 <= blocks_; block += 8) score_blocks<8>(block, direction);
+    for (; block < blocks_; ++block) score_blocks<1>(block, direction);
+    for (block = 0; block < blocks_; ++block) {
+      best_row = select(greater(scores_[block], best), row, best_row);
+      best = larger(scores_[block], best);
       row += static_cast<double>(kLanes);
     }
     const double top = largest_lane(best);
@@ -63,6 +61,18 @@ class Table {
   }
 
  private:
+  // Blocks that are taken together hide each other's latency.
+  template <int Count>
+  DR_FN void score_blocks(int first, const double* direction) {
+    const Register* cells = cells_ + Index{first} * width_;
+    Register sums[Count];
+    for (Index k = 0; k < Count; ++k) sums[k] = cells[k * width_] * direction[0];
+    for (int i = 1; i < width_; ++i) {
+      for (Index k = 0; k < Count; ++k) sums[k] += cells[k * width_ + i] * direction[i];
+    }
+    for (int k = 0; k < Count; ++k) scores_[first + k] = sums[k];
+  }
+
   Dimension<Width> width_;
   int rows_;
   int blocks_;

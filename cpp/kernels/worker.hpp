@@ -19,10 +19,16 @@ class Worker {
         y_(arena, shape.dim),
         residual_(arena, shape.dim),
         upstream_(arena, shape.dim),
-        x_gradient_(arena, shape.dim) {}
+        x_gradient_(arena, shape.dim),
+        replayed_{arena.take<int>(layout_.face), arena.take<double>(layout_.dual)} {
+    for (int p = 0; p < kParameters; ++p) {
+      if ((shape.narrow >> p & 1U) != 0) widened_[p] = arena.take<double>(layout_.parameter[p]);
+    }
+  }
 
   DR_FN Outcome bind(const Job& job, Index point) {
-    if (locate(job, point) || !bound_) verdict_ = kernel_.bind(set_);
+    locate(job, point);
+    if (!bound_) verdict_ = kernel_.bind(set_);
     bound_ = true;
     return verdict_;
   }
@@ -67,9 +73,11 @@ class Worker {
     for (int i = 0; i < dim_; ++i) other[i] = x_[i] - given[i];
     double* targets[kParameters];
     for (int p = 0; p < kParameters; ++p) targets[p] = gradients[p].row(point);
-    const Saved saved{x_, y_, residual_, job.face ? job.face + point * layout_.face : nullptr,
-                      job.dual ? job.dual + point * layout_.dual : nullptr};
-    if (!all_finite(given, dim_)) {
+    const bool replays = job.replay && !job.points_only();
+    State state = replayed_;
+    if (!job.replay) state = {job.face + point * layout_.face, job.dual + point * layout_.dual};
+    const Saved saved{x_, y_, residual_, state.face, state.dual};
+    if (!all_finite(given, dim_) || (replays && !replay(job, point))) {
       fill<double>(x_gradient_, NAN, dim_);
     } else if (job.distance) {
       double g = 0;
@@ -86,22 +94,35 @@ class Worker {
  private:
   static constexpr int kParameters = kParametersOf<Kernel>;
 
-  // Points `set_` at this point's set, and says whether that is another one than before.
-  DR_FN bool locate(const Job& job, Index point) {
-    bool changed = false;
+  // Points `set_` at this point's set.
+  DR_FN void locate(const Job& job, Index point) {
     for (int p = 0; p < kParameters; ++p) {
-      const double* row = job.parameters[p].row(point);
-      changed = changed || row != set_[p];
-      set_[p] = row;
+      const Operand& operand = job.parameters[p];
+      const Index start = operand.start(point);
+      if (set_[p] && start == starts_[p]) continue;
+      bound_ = bound_ && !operand.data;
+      starts_[p] = start;
+      set_[p] = widened_[p] ? widened_[p] : operand.data + start;
+      const auto* narrow = reinterpret_cast<const float*>(operand.data);
+      for (Index i = 0; widened_[p] && i < operand.width; ++i) widened_[p][i] = narrow[start + i];
     }
-    return changed;
+  }
+
+  // Out of line, so that the backward pass does not grow by a whole search.
+  DR_LARGE bool replay(const Job& job, Index point) {
+    const bool found = !bind(job, point).failed() && !kernel_.project(x_, x_gradient_, replayed_).failed();
+    bound_ = false;  // a backward rule may use up what was prepared
+    return found;
   }
 
   Kernel kernel_;
   Dimension<Kernel::kDim> dim_;
   Layout layout_;
   Buffer<double, Kernel::kDim> x_, y_, residual_, upstream_, x_gradient_;
+  State replayed_;
   const double* set_[kParameters] = {};
+  double* widened_[kParameters] = {};
+  Index starts_[kParameters] = {};
   Outcome verdict_;
   bool bound_ = false;
 };

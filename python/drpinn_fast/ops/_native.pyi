@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-# Absent; one row, or one for each point; or rows and the row that each point looks up. float64.
+# Absent; one row, or one for each point; or rows and the row that each point looks up.
+# Parameters have the dtype of x on a CPU, and float64 on a GPU. Their gradients are float64.
 Operand = Tensor | tuple[Tensor, Tensor] | None
 Sizes = tuple[int, int, int, int]  # kind, dimension, count, equalities
 Place = tuple[int, int, int]  # threads, CUDA device, CUDA stream
@@ -41,7 +42,7 @@ def backward(
     gradients: list[Operand],
     /,
 ) -> None:
-    """Fill `x_gradient`, and add to `gradients`."""
+    """Fill `x_gradient`, and add to `gradients`. Without `face` and `dual`, search again."""
 
 def relay_forward(
     grid: Grid, every: int, threads: int, strength: Tensor, history: Tensor, /

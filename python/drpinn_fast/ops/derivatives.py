@@ -6,12 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from drpinn_fast.ops import launch, modes, primitives  # noqa: F401 (registers the ops used here)
+from drpinn_fast.ops import kinds, launch, modes, primitives  # noqa: F401 (registers the ops used here)
 from drpinn_fast.ops.backend import library
 from drpinn_fast.ops.grafting import with_value
 from drpinn_fast.ops.kinds import KINDS, POLYTOPE_WEIGHTS, ZONOTOPE, Kind
 from drpinn_fast.ops.launch import Found, Parameters
 from drpinn_fast.ops.rebuild import corral_weights, rebuild
+
+_FLAT_ROWS = 32  # the most that cpu/flats.cpp takes
 
 
 def search(kind: Kind, distance: bool, x: Tensor, parameters: Parameters) -> tuple[Tensor, Found]:
@@ -54,16 +56,42 @@ def formula_gradients(
     )
 
 
+def _needs_faces(
+    kind: Kind, distance: bool, learns: bool, x: Tensor, parameters: Parameters
+) -> bool:
+    """Whether saving each point's face is cheaper than finding it again in the backward pass."""
+    if distance:  # its gradient in the points is twice the residual, whatever the face
+        return learns
+    if not x.is_cpu:
+        return True
+    if kind is kinds.BOX or kind is kinds.BALL or kind is kinds.CONE:
+        return False
+    if kind is kinds.POLYTOPE:
+        vertices = parameters[0]
+        return vertices is None or vertices.ndim != 2 or vertices.shape[-1] != 2
+    if kind is kinds.POLYHEDRON or kind is kinds.POLYHEDRON_OR_NAN:
+        return learns or _row_count(parameters[0]) != 1
+    if kind is kinds.INTERSECTION or kind is kinds.INTERSECTION_OR_NAN:
+        A, _, E, _, lower, _, metric, semi_axes, *_ = parameters
+        is_flat = A is None and lower is None and E is not None and E.ndim == 2
+        is_direct = _row_count(A) + _row_count(E) == 1 or (is_flat and _row_count(E) <= _FLAT_ROWS)
+        return learns or metric is not None or semi_axes is not None or not is_direct
+    return True
+
+
+def _row_count(matrix: Tensor | None) -> int:
+    return 0 if matrix is None or matrix.ndim < 2 else matrix.shape[-2]
+
+
 class NativeRule(torch.autograd.Function):
     """`call` is the kind, whether to give the squared distance, and whether to skip dispatch."""
 
     @staticmethod
     def forward(ctx: Any, call: tuple[Kind, bool, bool], x: Tensor, *parameters: Any) -> Tensor:
         kind, distance, plain = ctx.call = call
-        # The distance's gradient in the points is twice the residual, whatever the face.
-        faces = not distance or any(ctx.needs_input_grad[2:])
+        faces = _needs_faces(kind, distance, any(ctx.needs_input_grad[2:]), x, parameters)
         if plain:
-            squared, *found = launch.search(kind, distance, faces, x, parameters)
+            squared, *found = launch.find(kind, distance, faces, x, parameters)
         else:
             with modes.below_autograd():
                 squared, *found = torch.ops.drpinn_fast.search(
@@ -85,6 +113,8 @@ class NativeRule(torch.autograd.Function):
             found = Found(vector, face, dual)
             gradients = launch.pull_back(kind, distance, wanted, upstream, found, x, parameters)
         else:
+            if face is None:
+                face = dual = vector.new_empty(0)
             with modes.below_autograd():
                 gradients = torch.ops.drpinn_fast.pull_back(
                     kind.name, distance, wanted, upstream, [vector, face, dual], x, parameters

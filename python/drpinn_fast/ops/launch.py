@@ -11,7 +11,7 @@ from torch import Tensor
 
 from drpinn_fast.ops import backend, modes
 from drpinn_fast.ops.faults import native_error
-from drpinn_fast.ops.kinds import Kind, Layout, Shape
+from drpinn_fast.ops.kinds import Kind, Layout, Parameter, Shape
 
 Parameters = Sequence[Tensor | None]
 
@@ -20,19 +20,28 @@ class Found(NamedTuple):
     """What a search found, beside its value; the derivative rules start from it."""
 
     vector: Tensor  # the projection; for a squared distance, x minus it
-    face: Tensor
-    dual: Tensor
+    face: Any  # this and `dual` are None, or empty, if the search did not keep them
+    dual: Any
 
 
-_measure = functools.lru_cache(maxsize=1024)(Kind.measure)
+class _Plan(NamedTuple):
+    layout: Layout
+    sizes: tuple[int, int, int, int]  # as the kernels take them
+    spreads_points: bool  # whether x broadcasts against the sets
+    looks_up: bool  # whether some parameter has neither one row nor one for each point
 
 
-def _layout(kind: Kind, x: Tensor, parameters: Parameters) -> Layout:
-    return _measure(kind, x.shape, tuple([None if p is None else p.shape for p in parameters]))
-
-
-def _sizes(kind: Kind, layout: Layout) -> tuple[int, int, int, int]:
-    return kind.code, layout.dim, layout.size, layout.equalities
+@functools.lru_cache(maxsize=1024)
+def _plan(kind: Kind, x: Shape, *shapes: Shape | None) -> _Plan:
+    layout = kind.measure(x, shapes)
+    rows = [
+        math.prod(shape[: -len(spec.axes)])
+        for spec, shape in zip(kind.parameters, shapes, strict=True)
+        if shape is not None
+    ]
+    sizes = kind.code, layout.dim, layout.size, layout.equalities
+    looks_up = not {*rows} <= {1, math.prod(layout.batch)}
+    return _Plan(layout, sizes, x[:-1] != layout.batch, looks_up)
 
 
 def check_types(kind: Kind, x: Tensor, parameters: Parameters) -> None:
@@ -81,46 +90,67 @@ def _spread(rows: Tensor, axes: int, batch: Shape) -> Tensor | tuple[Tensor, Ten
     return rows, torch.arange(count, device=rows.device).view(own).expand(batch).contiguous()
 
 
-def _operands(kind: Kind, parameters: Parameters, batch: Shape) -> list[Any]:
-    operands: list[Any] = []
-    for spec, tensor in zip(kind.parameters, parameters, strict=True):
+def _operand(spec: Parameter, tensor: Tensor, batch: Shape) -> Tensor | tuple[Tensor, Tensor]:
+    axes = len(spec.axes)
+    if not tensor.is_contiguous():
+        # An expanded set is still one set.
+        tensor = tensor[tuple(slice(None if step else 1) for step in tensor.stride()[:-axes])]
+    return _spread(modes.materialized(tensor if tensor.is_cpu else tensor.double()), axes, batch)
+
+
+def _prepare(kind: Kind, x: Tensor, parameters: Parameters) -> tuple[_Plan, Tensor, list[Any]]:
+    """The points and the parameters as the kernels read them."""
+    dtype, shapes, is_ready = x.dtype, [], x.is_cpu
+    for tensor in parameters:
         if tensor is None:
-            operands.append(None)
+            shapes.append(None)
             continue
-        axes = len(spec.axes)
-        if not tensor.is_contiguous():
-            # An expanded set is still one set.
-            kept = tuple(slice(None if stride else 1) for stride in tensor.stride()[:-axes])
-            tensor = tensor[kept].contiguous()
-        tensor = tensor.resolve_neg() if tensor.dtype is torch.float64 else tensor.double()
-        operands.append(tensor if tensor.ndim == axes else _spread(tensor, axes, batch))
-    return operands
-
-
-def _points(x: Tensor, layout: Layout) -> Tensor:
-    if x.shape[:-1] != layout.batch:
-        x = x.expand(*layout.batch, layout.dim)
-    return modes.materialized(x)
+        shapes.append(tensor.shape)
+        if not (tensor.dtype is dtype and tensor.is_cpu and modes.is_materialized(tensor)):
+            is_ready = False
+    if not is_ready or (dtype is not torch.float32 and dtype is not torch.float64):
+        check_types(kind, x, parameters)
+    plan = _plan(kind, x.shape, *shapes)
+    if plan.spreads_points:
+        x = x.expand(*plan.layout.batch, plan.layout.dim)
+    if is_ready and not plan.looks_up:
+        return plan, modes.materialized(x), list(parameters)
+    operands = [
+        None if tensor is None else _operand(spec, tensor, plan.layout.batch)
+        for spec, tensor in zip(kind.parameters, parameters, strict=True)
+    ]
+    return plan, modes.materialized(x), operands
 
 
 def _empty(like: Tensor, shape: Shape, dtype: torch.dtype) -> Tensor:
     return torch.empty(shape, dtype=dtype, device=like.device)
 
 
+def find(
+    kind: Kind, distance: bool, faces: bool, x: Tensor, parameters: Parameters, vector: bool = True
+) -> tuple[Any, ...]:
+    """The squared distance, then `Found`. What is not asked for is None."""
+    if not x.is_cpu and _needs_detour(x):
+        check_types(kind, x, parameters)
+        results = find(kind, distance, faces, x.cpu(), _on_cpu(parameters), vector)
+        return tuple(None if result is None else result.to(x.device) for result in results)
+    plan, x, operands = _prepare(kind, x, parameters)
+    batch, face, dual = plan.layout.batch, None, None
+    found = torch.empty_like(x) if vector else None
+    squared = _empty(x, batch, x.dtype) if distance else None
+    if faces:
+        face = _empty(x, (*batch, plan.layout.face), torch.int32)
+        dual = _empty(x, (*batch, plan.layout.dual), torch.float64)
+    engine, place = _engine(x)
+    failure = engine.forward(plan.sizes, place, x, operands, found, face, dual, squared)
+    if failure is not None:
+        raise native_error(kind, failure, batch, parameters)
+    return squared, found, face, dual
+
+
 def evaluate(kind: Kind, distance: bool, x: Tensor, parameters: Parameters) -> Tensor:
     """The projection or the squared distance alone."""
-    check_types(kind, x, parameters)
-    if _needs_detour(x):
-        return evaluate(kind, distance, x.cpu(), _on_cpu(parameters)).to(x.device)
-    layout = _layout(kind, x, parameters)
-    x = _points(x, layout)
-    if distance:
-        value = _empty(x, layout.batch, x.dtype)
-        _forward(kind, layout, x, parameters, None, None, None, value)
-    else:
-        value = torch.empty_like(x)
-        _forward(kind, layout, x, parameters, value, None, None, None)
-    return value
+    return find(kind, distance, False, x, parameters, not distance)[not distance]
 
 
 def allocate(layout: Layout, distance: bool, faces: bool, x: Tensor) -> tuple[Tensor, ...]:
@@ -136,27 +166,12 @@ def allocate(layout: Layout, distance: bool, faces: bool, x: Tensor) -> tuple[Te
 def search(
     kind: Kind, distance: bool, faces: bool, x: Tensor, parameters: Parameters
 ) -> tuple[Tensor, ...]:
-    """The squared distance, if asked for, then `Found`, whose last two fields need `faces`."""
-    check_types(kind, x, parameters)
-    if _needs_detour(x):
-        results = search(kind, distance, faces, x.cpu(), _on_cpu(parameters))
-        return tuple(result.to(x.device) for result in results)
-    layout = _layout(kind, x, parameters)
-    squared, vector, face, dual = results = allocate(layout, distance, faces, x)
-    state = (face, dual) if faces else (None, None)
-    x = _points(x, layout)
-    _forward(kind, layout, x, parameters, vector, *state, squared if distance else None)
-    return results
-
-
-def _forward(
-    kind: Kind, layout: Layout, x: Tensor, parameters: Parameters, *outputs: Tensor | None
-) -> None:
-    engine, place = _engine(x)
-    operands = _operands(kind, parameters, layout.batch)
-    failure = engine.forward(_sizes(kind, layout), place, x, operands, *outputs)
-    if failure is not None:
-        raise native_error(kind, failure, layout.batch, parameters)
+    """`find` for the dispatcher, with empty tensors in place of None."""
+    squared, vector, face, dual = find(kind, distance, faces, x, parameters)
+    if not faces:
+        nothing = (*vector.shape[:-1], 0)
+        face, dual = _empty(x, nothing, torch.int32), _empty(x, nothing, torch.float64)
+    return squared if distance else _empty(x, (0,), x.dtype), vector, face, dual
 
 
 def pull_back(
@@ -169,29 +184,31 @@ def pull_back(
     parameters: Parameters,
 ) -> list[Tensor]:
     """The gradients of those among x and the parameters that are `wanted`."""
-    if _needs_detour(x):
+    if not x.is_cpu and _needs_detour(x):
         moved = upstream.cpu(), Found(*_on_cpu(found)), x.cpu(), _on_cpu(parameters)
         return [result.to(x.device) for result in pull_back(kind, distance, wanted, *moved)]
-    layout = _layout(kind, x, parameters)
-    points = _points(x, layout)
+    plan, points, operands = _prepare(kind, x, parameters)
+    layout = plan.layout
     x_gradient = torch.empty_like(points) if wanted[0] else None
     sums: list[Tensor] = []
     targets: list[Any] = []
-    for spec, tensor, is_wanted in zip(kind.parameters, parameters, wanted[1:], strict=True):
-        if tensor is None or not is_wanted:
-            targets.append(None)
-            continue
-        sums.append(torch.zeros(tensor.shape, dtype=torch.float64, device=x.device))
-        targets.append(_spread(sums[-1], len(spec.axes), layout.batch))
-    state = (found.face.contiguous(), found.dual.contiguous())
+    if any(wanted[1:]):
+        for spec, tensor, is_wanted in zip(kind.parameters, parameters, wanted[1:], strict=True):
+            if tensor is None or not is_wanted:
+                targets.append(None)
+                continue
+            sums.append(torch.zeros(tensor.shape, dtype=torch.float64, device=x.device))
+            targets.append(_spread(sums[-1], len(spec.axes), layout.batch))
+    vector, face, dual = found
+    has_faces = face is not None and (face.shape[-1], dual.shape[-1]) == (layout.face, layout.dual)
     engine, place = _engine(x)
     engine.backward(
-        _sizes(kind, layout),
+        plan.sizes,
         place,
         points,
-        _operands(kind, parameters, layout.batch),
-        found.vector.contiguous(),
-        *(state if sums or not distance else (None, None)),
+        operands,
+        vector.contiguous(),
+        *((face.contiguous(), dual.contiguous()) if has_faces else (None, None)),
         distance,
         modes.materialized(upstream),
         x_gradient,
@@ -199,5 +216,5 @@ def pull_back(
     )
     gradients = [total.to(x.dtype) for total in sums]
     if x_gradient is not None:
-        gradients.insert(0, x_gradient if points is x else x_gradient.sum_to_size(x.shape))
+        gradients.insert(0, x_gradient.sum_to_size(x.shape) if plan.spreads_points else x_gradient)
     return gradients

@@ -37,8 +37,14 @@ def is_plain(tensors: Iterable[Tensor | None]) -> bool:
     return True
 
 
-def materialized(tensor: Tensor) -> Tensor:
+def is_materialized(tensor: Tensor) -> bool:
     """Contiguous, and with its values in memory: torch may keep a sign, or all zeros, as a flag."""
+    return tensor.is_contiguous() and not tensor.is_neg() and not tensor._is_zerotensor()
+
+
+def materialized(tensor: Tensor) -> Tensor:
+    if is_materialized(tensor):
+        return tensor
     if tensor._is_zerotensor():
         return torch.zeros(tensor.shape, dtype=tensor.dtype, device=tensor.device)
     return tensor.resolve_neg().contiguous()

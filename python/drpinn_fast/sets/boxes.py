@@ -12,7 +12,7 @@ from drpinn_fast.sets.base import ConvexSet, DerivedSet, NativeSet
 from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Graph
-from drpinn_fast.sets.values import Values, as_tensor, common_dimension, fit, width
+from drpinn_fast.sets.values import Values, as_tensor, common_dimension, fit, fit_to_read, width
 
 
 class Boxlike(ConvexSet):
@@ -41,10 +41,10 @@ class Box(NativeSet, Boxlike):
         return fit(self.lower, x, "lower"), fit(self.upper, x, "upper")
 
     def _native(self, x: Tensor) -> tuple[Any, ...]:
-        return kinds.BOX, *self._bounds(x)
+        return kinds.BOX, fit_to_read(self.lower, x, "lower"), fit_to_read(self.upper, x, "upper")
 
     def _constraints(self, like: Tensor) -> Constraints:
-        lower, upper = self._bounds(like)
+        _, lower, upper = self._native(like)
         return Constraints(lower=lower, upper=upper)
 
     def _support_point(self, direction: Tensor) -> Tensor:

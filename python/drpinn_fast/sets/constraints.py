@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -29,19 +28,18 @@ class Constraints(NamedTuple):
     @staticmethod
     def of_all(parts: Sequence[Constraints]) -> Constraints:
         """At most one of them is round."""
-
-        def stacked(name: str, axis: int) -> Tensor | None:
-            given = _present(parts, name)
-            return None if not given else given[0] if len(given) == 1 else join(given, axis)
-
-        def tightest(name: str, choose: Any) -> Tensor | None:
-            given = _present(parts, name)
-            return functools.reduce(choose, given) if given else None
-
-        rounds = [part for part in parts if part.semi_axes is not None]
-        rows = stacked("A", -2), stacked("b", -1), stacked("E", -2), stacked("e", -1)
-        bounds = tightest("lower", torch.maximum), tightest("upper", torch.minimum)
-        return Constraints(*rows, *bounds, *(rounds[0][-3:] if rounds else ()))
+        A, b, E, e, lower, upper, *round_part = parts[0]
+        for part in parts[1:]:
+            if part.A is not None:
+                A, b = _stacked(A, b, part.A, part.b)
+            if part.E is not None:
+                E, e = _stacked(E, e, part.E, part.e)
+            if part.lower is not None:
+                lower = part.lower if lower is None else torch.maximum(lower, part.lower)
+                upper = part.upper if upper is None else torch.minimum(upper, part.upper)
+            if part.semi_axes is not None:
+                round_part = [*part[-3:]]
+        return Constraints(A, b, E, e, lower, upper, *round_part)
 
     def shifted(self, shift: Tensor) -> Constraints:
         A, b, E, e, lower, upper, axes, rotation, center = self
@@ -96,8 +94,10 @@ class Constraints(NamedTuple):
         return (*self[:6], metric, *self[6:], rounding)
 
 
-def _present(parts: Sequence[Constraints], name: str) -> list[Tensor]:
-    return [getattr(part, name) for part in parts if getattr(part, name) is not None]
+def _stacked(rows: Any, side: Any, more: Tensor, their_side: Tensor) -> tuple[Tensor, Tensor]:
+    if rows is None:
+        return more, their_side
+    return join([rows, more], -2), join([side, their_side])
 
 
 def _times(factor: Tensor, limit: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ from drpinn_fast.sets.values import (
     cast,
     common_dimension,
     fit,
+    fit_to_read,
     join,
     unit,
     width,
@@ -69,7 +70,7 @@ class Ball(_Round):
         self.dim = width(self.center)
 
     def _native(self, x: Tensor) -> tuple[Any, ...]:
-        return kinds.BALL, fit(self.radius, x, "radius", 1), self._center(x)
+        return kinds.BALL, fit_to_read(self.radius, x, "radius", 1), self._center(x)
 
     def _constraints(self, like: Tensor) -> Constraints:
         radius = fit(self.radius, like, "radius", 1)

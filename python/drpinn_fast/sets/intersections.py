@@ -1,5 +1,6 @@
 """Sets that are given by equalities and inequalities, and their intersections."""
 
+from collections.abc import Iterable
 from typing import Any, Literal
 
 import torch
@@ -18,12 +19,14 @@ from drpinn_fast.sets.values import (
     as_tensor,
     cast,
     common_dimension,
-    fit,
+    fit_to_read,
     unit,
     width,
 )
 
 OnEmpty = Literal["raise", "nan", "nearest"]
+
+_ROUNDING = {dtype: torch.finfo(dtype).eps for dtype in (torch.float32, torch.float64)}
 
 
 class Constrained(NativeSet):
@@ -43,8 +46,8 @@ class Constrained(NativeSet):
 
     def _rounding(self, x: Tensor) -> Tensor | None:
         """Of the set's coarsest numbers, if they are coarser than x's."""
-        coarsest = _coarsest(self)
-        return x.new_full((1,), coarsest) if coarsest > torch.finfo(x.dtype).eps else None
+        coarsest = _coarsest(vars(self).values())
+        return x.new_full((1,), coarsest) if coarsest > _ROUNDING[x.dtype] else None
 
     def _project_in(self, x: Tensor, metric: Tensor | None) -> Tensor:
         if self.on_empty == "nearest":
@@ -70,11 +73,16 @@ class Constrained(NativeSet):
         return point.to(direction.dtype)
 
 
-def _coarsest(part: Any) -> float:
-    if isinstance(part, Tensor):
-        return torch.finfo(part.dtype).eps if part.is_floating_point() else 0.0
-    inner = vars(part).values() if isinstance(part, ConvexSet) else part
-    return max([0.0, *[_coarsest(v) for v in inner if isinstance(v, Tensor | ConvexSet | tuple)]])
+def _coarsest(parts: Iterable[Any]) -> float:
+    coarsest = 0.0
+    for part in parts:
+        if isinstance(part, ConvexSet):
+            coarsest = max(coarsest, _coarsest(vars(part).values()))
+        elif isinstance(part, tuple):
+            coarsest = max(coarsest, _coarsest(part))
+        elif isinstance(part, Tensor) and part.is_floating_point():
+            coarsest = max(coarsest, _ROUNDING.get(part.dtype) or torch.finfo(part.dtype).eps)
+    return coarsest
 
 
 def _rows(matrix: Values, side: Values, names: str) -> tuple[Tensor, Tensor]:
@@ -103,14 +111,14 @@ class Polyhedron(Constrained):
         self._choose(on_empty)
 
     def _constraints(self, like: Tensor) -> Constraints:
-        return Constraints(cast(self.A, like), fit(self.b, like, "b", self.A.shape[-2]))
+        return Constraints(cast(self.A, like), fit_to_read(self.b, like, "b", self.A.shape[-2]))
 
     def _native(self, x: Tensor, metric: Tensor | None = None) -> tuple[Any, ...]:
         if metric is not None or self.A.dtype is not x.dtype or self.b.dtype is not x.dtype:
             return super()._native(x, metric)
         # The same kernel, with fewer arguments to pass.
         kind = kinds.POLYHEDRON_OR_NAN if self.on_empty == "nan" else kinds.POLYHEDRON
-        return kind, self.A, fit(self.b, x, "b", self.A.shape[-2])
+        return kind, self.A, fit_to_read(self.b, x, "b", self.A.shape[-2])
 
 
 class Affine(Constrained):
@@ -129,7 +137,7 @@ class Affine(Constrained):
         self._choose(on_empty)
 
     def _constraints(self, like: Tensor) -> Constraints:
-        return Constraints(E=cast(self.E, like), e=fit(self.e, like, "e", self.E.shape[-2]))
+        return Constraints(E=cast(self.E, like), e=fit_to_read(self.e, like, "e", self.E.shape[-2]))
 
 
 class Intersection(Constrained):

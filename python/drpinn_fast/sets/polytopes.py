@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from drpinn_fast.ops.faces import apply, rows_of
 from drpinn_fast.ops.faults import finite, required
 from drpinn_fast.sets.base import ConvexSet, NativeSet
 from drpinn_fast.sets.constraints import Constraints
-from drpinn_fast.sets.values import Values, as_rows, as_scalar, cast, fit, fit_matrix
+from drpinn_fast.sets.values import Values, as_rows, as_scalar, cast, fit, fit_matrix, fit_to_read, row_of
 
 
 class Hull(NativeSet):
@@ -86,14 +87,15 @@ class Simplex(Hull):
         self.total = as_scalar(total, "total")
 
     def _native(self, x: Tensor) -> tuple[Any, ...]:
-        return kinds.SIMPLEX, fit(self.total, x, "total", 1)
+        return kinds.SIMPLEX, fit_to_read(self.total, x, "total", 1)
 
     def _vertices(self, like: Tensor) -> Tensor:
         return _axis_points(self.total, "total", like)
 
     def _constraints(self, like: Tensor) -> Constraints:
-        ones, total = like.new_ones(like.shape[-1]), fit(self.total, like, "total", 1)
-        return Constraints(E=ones[None], e=total, lower=0 * ones, upper=torch.inf * ones)
+        zeros, ones, endless = (row_of(number, like) for number in (0.0, 1.0, math.inf))
+        total = fit_to_read(self.total, like, "total", 1)
+        return Constraints(E=ones[None], e=total, lower=zeros, upper=endless)
 
 
 class L1Ball(Hull):
@@ -103,7 +105,7 @@ class L1Ball(Hull):
         self.radius = as_scalar(radius, "radius")
 
     def _native(self, x: Tensor) -> tuple[Any, ...]:
-        return kinds.L1_BALL, fit(self.radius, x, "radius", 1)
+        return kinds.L1_BALL, fit_to_read(self.radius, x, "radius", 1)
 
     def _vertices(self, like: Tensor) -> Tensor:
         points = _axis_points(self.radius, "radius", like)

@@ -1,5 +1,7 @@
 """Turns what users pass for points and parameters into tensors."""
 
+import functools
+import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -11,6 +13,8 @@ from drpinn_fast.ops import modes
 from drpinn_fast.ops.kinds import broadcast_batch
 
 Values: TypeAlias = Tensor | np.ndarray | Sequence[Any] | float
+
+_LONGEST_SHARED_ROW = 2**15
 
 
 def _holds_live_tensor(value: Any) -> bool:
@@ -114,8 +118,33 @@ def fit(parameter: Tensor, x: Tensor, name: str, size: int | None = None) -> Ten
     parameter = cast(parameter, x)
     if parameter.ndim == 0:
         return parameter.expand(x.shape[-1] if size is None else size)
-    broadcast_batch(tuple(x.shape[:-1]), tuple(parameter.shape[:-1]), name)
+    if parameter.ndim > 1:
+        broadcast_batch(tuple(x.shape[:-1]), tuple(parameter.shape[:-1]), name)
     return parameter
+
+
+def fit_to_read(parameter: Tensor, x: Tensor, name: str, size: int | None = None) -> Tensor:
+    """`fit`, for a result that is only read and not kept, which lets calls share a number's row."""
+    if parameter.ndim == 0 and not parameter.requires_grad and modes.is_plain((parameter, x)):
+        size = x.shape[-1] if size is None else size
+        if x.is_cpu and parameter.is_cpu and size <= _LONGEST_SHARED_ROW:
+            number = parameter.item()
+            return _shared_row(number, math.copysign(1, number), x.dtype, size)
+    return fit(parameter, x, name, size)
+
+
+def row_of(number: float, x: Tensor) -> Tensor:
+    """A number for each coordinate of x, to be read only."""
+    if modes.is_plain((x,)) and x.is_cpu and x.shape[-1] <= _LONGEST_SHARED_ROW:
+        return _shared_row(number, math.copysign(1, number), x.dtype, x.shape[-1])
+    return x.new_full(x.shape[-1:], number)
+
+
+@functools.lru_cache(maxsize=64)
+def _shared_row(number: float, sign: float, dtype: torch.dtype, size: int) -> Tensor:
+    """Found by value, so an edit is never missed. `sign` tells the two zeros apart."""
+    with torch.inference_mode(False):
+        return torch.full((size,), number, dtype=torch.float64, device="cpu").to(dtype)
 
 
 def fit_matrix(matrix: Tensor, x: Tensor, name: str) -> Tensor:

@@ -1,0 +1,107 @@
+// One pass over the coordinates of a group of points, for a formula that is written once. Whole
+// registers run along each row, and the few coordinates left over run across the rows.
+//
+// `visit(at, sums)` reads and writes rows through `at`, and adds to `sums`. `at.own(v)` spreads a
+// number that each point has over what is being visited.
+#pragma once
+
+#include <array>
+
+#include "cpu/lane_rows.hpp"
+#include "cpu/parallel.hpp"
+
+namespace drpinn {
+
+struct Along {
+  int lane, i;
+
+  template <class T>
+  DR_FN Register operator()(const LaneRows<T>& rows) const {
+    return load(rows.row[lane] + i);
+  }
+  DR_FN Register operator()(const double* shared) const { return load(shared + i); }
+  DR_FN Register own(const Register& v) const { return splat(v[lane]); }
+  template <class T>
+  DR_FN void put(const LaneRows<T>& rows, Register v) const {
+    store(v, rows.row[lane] + i);
+  }
+};
+
+struct Across {
+  int i;
+
+  template <class T>
+  DR_FN Register operator()(const LaneRows<T>& rows) const {
+    return rows.column(i);
+  }
+  DR_FN Register operator()(const double* shared) const { return splat(shared[i]); }
+  DR_FN static Register own(const Register& v) { return v; }
+  template <class T>
+  DR_FN void put(const LaneRows<T>& rows, Register v) const {
+    rows.set_column(i, v);
+  }
+};
+
+// Lane k of the result is the sum of the lanes of register k.
+DR_FN Register totals(const Register* each) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  const __m256d low = _mm256_unpacklo_pd(each[0], each[1]) + _mm256_unpackhi_pd(each[0], each[1]);
+  const __m256d high = _mm256_unpacklo_pd(each[2], each[3]) + _mm256_unpackhi_pd(each[2], each[3]);
+  return _mm256_permute2f128_pd(low, high, 0x21) + _mm256_blend_pd(low, high, 0xc);
+#else
+  Register sums{};
+  for (int lane = 0; lane < kLanes; ++lane) sums[lane] = sum_of_lanes(each[lane]);
+  return sums;
+#endif
+}
+
+// Over the coordinates from `begin` to `end`. Returns each point's sums.
+template <int Sums, class Visit>
+DR_FN std::array<Register, Sums> sweep(Group group, int begin, int end, Visit visit) {
+  using Totals = std::array<Register, Sums>;
+  constexpr int kChains = Sums <= 1 ? 4 : Sums == 2 ? 2 : 1;  // independent, to hide latency
+  const int whole = end - (end - begin) % kLanes;
+  Totals sums{};
+  if (whole > begin) {
+    Register partial[Sums + 1][kLanes];
+    for (int lane = 0; lane < group.count; ++lane) {
+      Totals chains[kChains] = {};
+      int i = begin;
+      for (; kChains > 1 && i + kChains * kLanes <= whole; i += kChains * kLanes) {
+        DR_UNROLL(4)
+        for (int c = 0; c < kChains; ++c) visit(Along{lane, i + c * kLanes}, chains[c].data());
+      }
+      for (; i < whole; i += kLanes) visit(Along{lane, i}, chains[0].data());
+      for (int k = 0; k < Sums; ++k) {
+        partial[k][lane] = chains[0][k];
+        for (int c = 1; c < kChains; ++c) partial[k][lane] += chains[c][k];
+      }
+    }
+    for (int k = 0; k < Sums; ++k) {
+      for (int lane = group.count; lane < kLanes; ++lane) partial[k][lane] = partial[k][lane - 1];
+      sums[k] = totals(partial[k]);
+    }
+  }
+  for (int i = whole; i < end; ++i) visit(Across{i}, sums.data());
+  return sums;
+}
+
+// What a chunk's size is a multiple of. Long rows fill the registers by themselves.
+inline Index group_unit(const Job& job) { return job.shape.dim > 1024 ? 1 : kLanes; }
+
+// Calls `run(group)` on all the groups of a job.
+template <class Run>
+void for_all_groups(const Job& job, double point_cost, int threads, Run run) {
+  share(Chunks::of(job.points, point_cost, 256, group_unit(job)), threads,
+        [&](Chunk chunk) { for_each_group(chunk.begin, chunk.end, run); });
+}
+
+// The dimension as a constant, where the rows are too short for a register.
+template <class Visit>
+void with_short_dimension(int dim, Visit visit) {
+  if (dim == 2) return visit(Dimension<2>{});
+  if (dim == 3) return visit(Dimension<3>{});
+  visit(Dimension<kDynamic>{dim});
+}
+
+}  // namespace drpinn
