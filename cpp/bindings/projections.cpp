@@ -22,7 +22,8 @@ Reals reals_like(const Reals& x, py::handle tensor, Index count, const char* nam
 
 // Each entry is None, a tensor, or a tensor with the row that each point looks up. Returns a bit
 // for each that holds float32.
-unsigned view_operands(const py::list& entries, const Layout& layout, Index points, Operand* operands) {
+unsigned view_operands(const py::list& entries, const Layout& layout, Index points,
+                       Operand* operands) {
   if (entries.size() > kMaxParameters) throw py::value_error("too many parameters");
   unsigned narrow = 0;
   for (std::size_t p = 0; p < entries.size(); ++p) {
@@ -100,7 +101,7 @@ Shape shape_of(const Sizes& sizes, const py::list& parameters) {
 }
 
 Widened view_job(Job& job, const Sizes& sizes, py::handle x, const py::list& parameters,
-                py::handle vector, py::handle face, py::handle dual) {
+                 py::handle vector, py::handle face, py::handle dual) {
   job.kind = static_cast<Kind>(std::get<0>(sizes));
   const TensorView points(x);
   job.shape = shape_of(sizes, parameters);

@@ -25,13 +25,13 @@ void tanh_forward(const Channels<T>& channels) {
     T* out = channels.outer + begin + channels.size;
     T squares[kRun] = {};
     for (int k = 2; k < channels.count; ++k, a += channels.size, out += channels.size) {
-DR_SIMD
+      DR_SIMD
       for (Index i = 0; i < count; ++i) {
         squares[i] += a[i] * a[i];
         out[i] = (1 - h[i] * h[i]) * a[i];
       }
     }
-DR_SIMD
+    DR_SIMD
     for (Index i = 0; i < count; ++i) out[i] = (1 - h[i] * h[i]) * (a[i] + 2 * h[i] * squares[i]);
   });
 }
@@ -47,14 +47,14 @@ void tanh_backward(const Channels<T>& channels, T* gradient) {
     T squares[kRun] = {};
     T to_slope[kRun] = {};
     for (int k = 2; k < channels.count; ++k, a += channels.size, g += channels.size) {
-DR_SIMD
+      DR_SIMD
       for (Index i = 0; i < count; ++i) {
         squares[i] += a[i] * a[i];
         to_slope[i] += g[i] * a[i];
         g[i] = (1 - h[i] * h[i]) * (g[i] + 4 * h[i] * heat[i] * a[i]);
       }
     }
-DR_SIMD
+    DR_SIMD
     for (Index i = 0; i < count; ++i) {
       const T slope = 1 - h[i] * h[i];
       const T pull = to_slope[i] + g[i] * (a[i] + 2 * h[i] * squares[i]);

@@ -81,7 +81,8 @@ void project(const ForwardJob& job, Dim dim, int threads, Leftovers& left) {
     sweep<0>(group, 0, dim, [&](auto at, Register* /*sums*/) DR_INLINED {
       const Register scaled = at.own(factor) * offset(at);
       if (!Centered || job.distance) return at.put(out, scaled);
-      at.put(out, select(greater(at.own(gap), Register{}), at(offset.center) + scaled, at(offset.x)));
+      at.put(out,
+             select(greater(at.own(gap), Register{}), at(offset.center) + scaled, at(offset.x)));
     });
   });
 }

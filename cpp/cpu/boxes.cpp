@@ -54,10 +54,10 @@ class Blocks {
   void visit(Chunk chunk, Leftovers& left, Run run) {
     for (Index begin = chunk.begin; begin < chunk.end; begin += rows_) {
       const Index end = smaller(begin + rows_, chunk.end);
-      const bool is_done =
-          bounds_.are_uniform
-              ? run(begin, end, Uniform<T>{*bounds_.lower.row(0)}, Uniform<T>{*bounds_.upper.row(0)})
-              : run(begin, end, flat(0, begin, end), flat(1, begin, end));
+      const bool is_done = bounds_.are_uniform
+                               ? run(begin, end, Uniform<T>{*bounds_.lower.row(0)},
+                                     Uniform<T>{*bounds_.upper.row(0)})
+                               : run(begin, end, flat(0, begin, end), flat(1, begin, end));
       if (!is_done) left.add_all(begin, end);
     }
   }
@@ -184,8 +184,10 @@ void pull_back(const BackwardJob& job, int threads, Leftovers& left) {
       for (Index k = begin; (targets[0].data || targets[1].data) && k < end; ++k) {
         const T* low = bounds.lower.row(k);
         const T* high = bounds.upper.row(k);
-        if (targets[0].data) credit_bound<false>(x + k * dim, low, high, g + k * dim, dim, targets[0].row(k));
-        if (targets[1].data) credit_bound<true>(x + k * dim, low, high, g + k * dim, dim, targets[1].row(k));
+        if (targets[0].data)
+          credit_bound<false>(x + k * dim, low, high, g + k * dim, dim, targets[0].row(k));
+        if (targets[1].data)
+          credit_bound<true>(x + k * dim, low, high, g + k * dim, dim, targets[1].row(k));
       }
       return true;
     });

@@ -79,7 +79,8 @@ template <class T>
 DR_FN void transpose_in(const T* rows, int width, int count, Bundle* columns) {
   for (int r = 0; r < kRegisters; ++r) {
     const Group group = group_of(0, count, r);
-    LaneRows(rows + group.first * width, width, group.count).read(width, columns->part + r, kRegisters);
+    LaneRows(rows + group.first * width, width, group.count)
+        .read(width, columns->part + r, kRegisters);
   }
 }
 
@@ -87,7 +88,8 @@ template <class T>
 DR_FN void transpose_out(const Bundle* columns, int width, int count, T* rows) {
   for (int r = 0; r < kRegisters; ++r) {
     const Group group = group_of(0, count, r);
-    LaneRows(rows + group.first * width, width, group.count).write(width, columns->part + r, kRegisters);
+    LaneRows(rows + group.first * width, width, group.count)
+        .write(width, columns->part + r, kRegisters);
   }
 }
 

@@ -33,7 +33,8 @@ void project(const ForwardJob& job, Dim dim, int threads, Leftovers& left) {
     if (job.save) store(cone.norm, job.dual + group.first, group.count);
     const Register height = job.distance ? head - cone.height : cone.height;
     const Register shrink = job.distance ? 1 - cone.shrink : cone.shrink;
-    if (job.distance) group.set_numbers<T>(job.squared, height * height + shrink * shrink * squared);
+    if (job.distance)
+      group.set_numbers<T>(job.squared, height * height + shrink * shrink * squared);
     if (!job.vector.data) return;
     const auto out = group.rows<T>(job.vector, dim);
     out.set_column(0, height);

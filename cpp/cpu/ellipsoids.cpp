@@ -137,7 +137,8 @@ class Search {
     const int groups = (count + kLanes - 1) / kLanes;
     const auto for_groups = [&](auto run) DR_INLINED {
       for (int r = 0; r < count / kLanes; ++r) run(r, Group{first + Index{r} * kLanes, kLanes});
-      if (count % kLanes != 0) run(groups - 1, Group{first + count - count % kLanes, count % kLanes});
+      if (count % kLanes != 0)
+        run(groups - 1, Group{first + count - count % kLanes, count % kLanes});
     };
     for_groups([&](int r, Group group) DR_INLINED {
       frames_[r].template read<true>(job_, sets_, group, dim_);
@@ -195,7 +196,8 @@ class Search {
           level += unit * unit;
           slope += unit * unit * inverse;
         }
-        const Singles rise = level * (level - 1) * rough_reciprocal(slope * rough_root(level) + slope);
+        const Singles rise =
+            level * (level - 1) * rough_reciprocal(slope * rough_root(level) + slope);
         const SingleBits moves = is_open[k] & ((level > kMargin) | (mu_[k] > 0));
         mu_[k] = larger(mu_[k] + where(moves, rise), Singles{});
         is_open[k] = moves & (magnitude(level - 1) > kLastStep - 1);
@@ -225,8 +227,10 @@ class Search {
       const Register run = reciprocal(slope);
       const Register newton = (0.5 * level - 0.5) * run;
       const RegisterMask moves = either(greater(mu, Register{}), greater(level, limit));
-      const Register rise = select(moves, newton + 1.5 * newton * newton * (bend * run), Register{});
-      const Register room = smaller(kShort * (frame.thinnest + mu), select(greater(Register{}, newton), mu, splat(kInfinity)));
+      const Register rise =
+          select(moves, newton + 1.5 * newton * newton * (bend * run), Register{});
+      const Register room = smaller(kShort * (frame.thinnest + mu),
+                                    select(greater(Register{}, newton), mu, splat(kInfinity)));
       const RegisterMask is_exact = either(unless(moves), greater(room, magnitude(newton)));
       const RegisterMask is_open = both(frame.is_ordinary, unless(is_exact));
       if (!any(is_open) || step == kMostSteps) {
@@ -293,7 +297,8 @@ class Adjoint {
     for (int j = 0; j < dim_; ++j) {
       inverse_[j] = reciprocal(squares[j] + mu);
       normal_[j] = frame_.z[j] * inverse_[j];
-      local_[j] = sets_.rotation ? frame_.local(j, dim_, [&](int i) DR_INLINED { return g_[i]; }) : g_[j];
+      local_[j] =
+          sets_.rotation ? frame_.local(j, dim_, [&](int i) DR_INLINED { return g_[i]; }) : g_[j];
       const Register weight = squares[j] * inverse_[j] * normal_[j];
       along += weight * local_[j];
       slope += weight * normal_[j];
@@ -305,7 +310,8 @@ class Adjoint {
       local_[j] = squares[j] * inverse_[j] * (local_[j] - kappa * normal_[j]);
     }
     for (int i = 0; i < dim_; ++i) {
-      gx_[i] = select(is_outside, sets_.rotation ? frame_.global(i, dim_, local_) : local_[i], g_[i]);
+      gx_[i] =
+          select(is_outside, sets_.rotation ? frame_.global(i, dim_, local_) : local_[i], g_[i]);
       group.credit(targets[2], i, g_[i] - gx_[i], counted);
       for (int j = 0; targets[1].data && j < dim_; ++j) {
         const Register turn = g_[i] * squares[j] * normal_[j] + frame_.offset(sets_, i) * local_[j];

@@ -49,7 +49,8 @@ DR_FN std::array<Register, 2> flatten(const FaceBasis<kDynamic>& basis, Group gr
   const auto [kept] = sweep<1>(group, 0, dim, [&](auto at, Register* sums) DR_INLINED {
     Register gap = at.own(excess[0]) * at(leading.q[0]);
     for (int j = 1; j < kTogether; ++j) gap += at.own(excess[j]) * at(leading.q[j]);
-    for (int j = kTogether; j < rank; ++j) gap += at.own(excess[j]) * at(leading.q[0] + Index{j} * dim);
+    for (int j = kTogether; j < rank; ++j)
+      gap += at.own(excess[j]) * at(leading.q[0] + Index{j} * dim);
     const Register rest = at(v) - gap;
     sums[0] += rest * rest;
     if (out) at.put(*out, is_excess ? gap : rest);
@@ -82,7 +83,8 @@ void project(const ForwardJob& job, const Reduction& flat, int threads, Leftover
       const auto [kept, moved] = flatten(flat.equalities.basis, group, dim, x, level, job.distance,
                                          job.vector.data ? &out : nullptr);
       if (job.distance) group.set_numbers<T>(job.squared, moved);
-      const RegisterMask is_done = both(is_between(1e-200, kept, 1e200), greater(kFar * kFar * kept, moved));
+      const RegisterMask is_done =
+          both(is_between(1e-200, kept, 1e200), greater(kFar * kFar * kept, moved));
       left.add(group.first, group.count, bits_of(unless(is_done)));
     });
   });
@@ -91,12 +93,14 @@ void project(const ForwardJob& job, const Reduction& flat, int threads, Leftover
 template <class T>
 void pull_back(const BackwardJob& job, const Reduction& flat, int threads, Leftovers& left) {
   const int dim = job.shape.dim;
-  for_all_groups(job, 5 + 0.1 * dim * (4 + job.shape.equalities), threads, [&](Group group) DR_INLINED {
-    const auto gx = group.rows<T>(job.x_gradient, dim);
-    flatten(flat.equalities.basis, group, dim, group.rows<T>(job.upstream, dim), nullptr, false, &gx);
-    const RegisterMask is_answered = is_finite(group.rows<T>(job.vector, dim).column(0));
-    left.add(group.first, group.count, bits_of(unless(is_answered)));
-  });
+  for_all_groups(
+      job, 5 + 0.1 * dim * (4 + job.shape.equalities), threads, [&](Group group) DR_INLINED {
+        const auto gx = group.rows<T>(job.x_gradient, dim);
+        flatten(flat.equalities.basis, group, dim, group.rows<T>(job.upstream, dim), nullptr, false,
+                &gx);
+        const RegisterMask is_answered = is_finite(group.rows<T>(job.vector, dim).column(0));
+        left.add(group.first, group.count, bits_of(unless(is_answered)));
+      });
 }
 
 }  // namespace

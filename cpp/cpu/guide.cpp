@@ -35,7 +35,8 @@ DR_FN int key_of(float score) {
 std::unique_ptr<const Guide> Guide::of(const Job& job) {
   const Operand& vertices = job.parameters[0];
   const Shape s = job.shape;
-  const bool pays = s.dim > 3 && s.count > 8 && s.count <= kMostVertices && 2 * job.points >= s.count;
+  const bool pays =
+      s.dim > 3 && s.count > 8 && s.count <= kMostVertices && 2 * job.points >= s.count;
   if (job.kind != Kind::polytope || !vertices.shared() || !pays) return nullptr;
   if (!all_finite(vertices.data, vertices.width)) return nullptr;
   auto guide = std::make_unique<const Guide>(vertices.data, s);
@@ -56,7 +57,8 @@ Guide::Guide(const double* vertices, Shape shape)
   double widest = 0;
   for (int k = 0; k < count_; ++k) {
     double squared = 0;
-    for (int i = 0; i < dim_; ++i) squared += (vertex(k)[i] - origin_[i]) * (vertex(k)[i] - origin_[i]);
+    for (int i = 0; i < dim_; ++i)
+      squared += (vertex(k)[i] - origin_[i]) * (vertex(k)[i] - origin_[i]);
     widest = larger(squared, widest);
   }
   if (!(widest > 1e-200 && widest < 1e200)) return;
@@ -150,7 +152,8 @@ DR_FN int Guesser::pivot(int step, int column, float least) {
   unit_total_ += unit * unit_along;
   const float multiplier = (1 - total_) / unit_total_;
   if (!enters) floats(scores)[column] = kNever;
-  if (step % kSingles == 0) scores[blocks + step / kSingles] = units[blocks + step / kSingles] = Singles{};
+  if (step % kSingles == 0)
+    scores[blocks + step / kSingles] = units[blocks + step / kSingles] = Singles{};
 
   SingleBits best{};
   const auto finish = [&](int b, Singles entries) DR_INLINED {

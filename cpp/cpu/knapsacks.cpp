@@ -69,20 +69,22 @@ class Knapsacks {
     RegisterMask is_sound = both(is_finite(product + limit_), is_between(1e-100, square, 1e100));
     Register tau = (product - limit_) / square;
     RegisterMask is_tight = is_sound;
-    if (!is_equality_) is_tight = both(is_sound, greater(kBounded ? level_at_rest()[0] : product, limit_));
+    if (!is_equality_)
+      is_tight = both(is_sound, greater(kBounded ? level_at_rest()[0] : product, limit_));
     tau = select(is_tight, tau, Register{});
     if constexpr (kBounded) tau = search(tau, square, is_tight);
 
     const auto out = job.vector.data ? group_.rows<T>(job.vector, dim_) : x_;
     const bool is_distance = job.distance;
     const bool writes = job.vector.data;
-    const auto [level, size, squared] = sweep<3>(group_, 0, dim_, [&](auto at, Register* s) DR_INLINED {
-      const Register y = clip(at, at(x_) - at.own(tau) * a_(at));
-      s[0] += a_(at) * y;
-      s[1] += magnitude(a_(at) * y);
-      if (is_distance) s[2] += (at(x_) - y) * (at(x_) - y);
-      if (writes) at.put(out, is_distance ? at(x_) - y : y);
-    });
+    const auto [level, size, squared] =
+        sweep<3>(group_, 0, dim_, [&](auto at, Register* s) DR_INLINED {
+          const Register y = clip(at, at(x_) - at.own(tau) * a_(at));
+          s[0] += a_(at) * y;
+          s[1] += magnitude(a_(at) * y);
+          if (is_distance) s[2] += (at(x_) - y) * (at(x_) - y);
+          if (writes) at.put(out, is_distance ? at(x_) - y : y);
+        });
     if (is_distance) group_.set_numbers<T>(job.squared, squared);
     const Register miss = select(is_tight, magnitude(level - limit_), level - limit_);
     return both(both(is_sound, is_finite(size)), unless(greater(miss, precision_ * size)));

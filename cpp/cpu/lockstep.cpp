@@ -27,7 +27,11 @@ struct Hull {
   double half_squares[kMostVertices];  // of the centred vertices
   double radius;
 
-  explicit Hull(const Job& job) : dim(job.shape.dim), count(job.shape.count), vertices(job.parameters[0].data), guide(Guide::of(job)) {
+  explicit Hull(const Job& job)
+      : dim(job.shape.dim),
+        count(job.shape.count),
+        vertices(job.parameters[0].data),
+        guide(Guide::of(job)) {
     const double* data = vertices;
     double half[kMostDimensions];
     for (int i = 0; i < dim; ++i) {
@@ -314,7 +318,9 @@ bool project_in_lockstep(const ForwardJob& job, int threads, Leftovers& left) {
   if (!all_finite(vertices.data, vertices.width)) return false;
   const Hull hull(job);
   if (!(hull.radius > 1 / kWidestRange && hull.radius < kWidestRange)) return false;
-  const auto project = dim == 3 ? project_batch<3> : dim == 8 ? project_batch<8> : project_batch<kDynamic>;
+  const auto project = dim == 3   ? project_batch<3>
+                       : dim == 8 ? project_batch<8>
+                                  : project_batch<kDynamic>;
   project(job, hull, threads, left);
   return true;
 }

@@ -12,7 +12,7 @@ namespace drpinn {
 template <class T>
 class PackedMatrix {
  public:
-  static constexpr Index kWidth = sizeof(Register) / sizeof(T);
+  static constexpr Index kWidth = sizeof(Pack<T>) / sizeof(T);
 
   static Index padded(Index size) { return (size + kWidth - 1) / kWidth * kWidth; }
 
@@ -25,7 +25,7 @@ class PackedMatrix {
       for (Index row = 0; row < size; ++row) {
         for (Index k = 0; k < smaller(width * kWidth, size - first * kWidth); ++k) {
           Cell& cell = cells_[first * size + row * width + k / kWidth];
-          cell.lanes[k % kWidth] = static_cast<T>(entry(row, first * kWidth + k));
+          reinterpret_cast<T*>(&cell)[k % kWidth] = static_cast<T>(entry(row, first * kWidth + k));
         }
       }
     }
@@ -45,10 +45,7 @@ class PackedMatrix {
   }
 
  private:
-  struct Cell {
-    typedef T Lanes __attribute__((vector_size(sizeof(Register))));
-    Lanes lanes;
-  };
+  using Cell = Pack<T>;
 
   // Three sums a row fill the 32 registers of AVX-512, or the 16 of the others.
   static constexpr int kTileRows = kLanes == 8 ? 8 : 4;
@@ -71,12 +68,12 @@ class PackedMatrix {
   DR_FN void tile(const Cell* panel, const T* in, T* out, Index stride) const {
     typename Cell::Lanes sums[Rows * Width] = {};
     for (Index k = 0; k < size_; ++k, panel += Width) {
-DR_UNROLL(24)
+      DR_UNROLL(24)
       for (int n = 0; n < Rows * Width; ++n) {
         sums[n] += in[n / Width * stride + k] * panel[n % Width].lanes;
       }
     }
-DR_UNROLL(24)
+    DR_UNROLL(24)
     for (int n = 0; n < Rows * Width; ++n) {
       const auto sum = sums[n];
       std::memcpy(out + n / Width * stride + n % Width * kWidth, &sum, sizeof(sum));

@@ -24,7 +24,7 @@ double cross(Point a, Point b) { return a.x * b.y - a.y * b.x; }
 double norm(Point a) { return sqrt(a.x * a.x + a.y * a.y); }
 
 struct Edge {
-  Point start, along;  // the edge is start + t along, 0 <= t <= 1
+  Point start, along;     // the edge is start + t along, 0 <= t <= 1
   double inverse_square;  // of its length
   double number;
   Point normal;
@@ -74,7 +74,14 @@ std::vector<Edge> edges_of(const Point* points, int count) {
     const Point normal{along.y / span, -along.x / span};
     const Point place = points[from] - points[corners[0]];
     const double offset = normal.x * place.x + normal.y * place.y;
-    edges[k] = {points[from], along, 1 / (along.x * along.x + along.y * along.y), static_cast<double>(k), normal, offset, from, to};
+    edges[k] = {points[from],
+                along,
+                1 / (along.x * along.x + along.y * along.y),
+                static_cast<double>(k),
+                normal,
+                offset,
+                from,
+                to};
   }
   for (std::size_t k = 0; k < size; ++k) {
     if (cross(edges[k].normal, edges[(k + 1) % size].normal) < kLeastSine) return {};
@@ -113,7 +120,8 @@ DR_FN void for_each_place(const Job& job, const std::vector<Edge>& polygon, Chun
     int chosen[kGroups][kLanes];
     int groups = 0;
     for_each_group(first, first + count, [&](Group group) DR_INLINED {
-      if (group.count == kLanes) return Group{group.first, kLanes}.rows<T>(points, 2).read(2, x[groups++]);
+      if (group.count == kLanes)
+        return Group{group.first, kLanes}.rows<T>(points, 2).read(2, x[groups++]);
       group.rows<T>(points, 2).read(2, x[groups++]);
     });
     if (groups % kTogether != 0) x[groups][0] = x[groups][1] = Register{};
@@ -142,7 +150,8 @@ DR_FN void for_each_place(const Job& job, const std::vector<Edge>& polygon, Chun
       Register segment[6];
       picked(&edges->start.x, sizeof(Edge) / sizeof(double), chosen[r]).read(6, segment);
       Places at{};
-      for (int i = 0; i < 2; ++i) at.x[i] = x[r][i], at.start[i] = segment[i], at.along[i] = segment[2 + i];
+      for (int i = 0; i < 2; ++i)
+        at.x[i] = x[r][i], at.start[i] = segment[i], at.along[i] = segment[2 + i];
       at.inverse_square = segment[4];
       at.place = ((at.x[0] - at.start[0]) * at.along[0] + (at.x[1] - at.start[1]) * at.along[1]) *
                  at.inverse_square;
@@ -177,7 +186,9 @@ DR_LARGE void save_faces(const ForwardJob& job, const Edge* edges, Group group, 
   }
 }
 
-double cost_of(const std::vector<Edge>& edges) { return 2 + 0.15 * static_cast<double>(edges.size()); }
+double cost_of(const std::vector<Edge>& edges) {
+  return 2 + 0.15 * static_cast<double>(edges.size());
+}
 
 template <class T>
 void project(const ForwardJob& job, const std::vector<Edge>& edges, int threads, Leftovers& left) {
@@ -211,7 +222,8 @@ DR_FN void credit_vertices(double* gradient, const Edge* edges, Group group, con
 }
 
 template <class T>
-void pull_back(const BackwardJob& job, const std::vector<Edge>& edges, int threads, Leftovers& left) {
+void pull_back(const BackwardJob& job, const std::vector<Edge>& edges, int threads,
+               Leftovers& left) {
   GradientSums sums(job, job.points, cost_of(edges) + (job.wants_parameters() ? 4 : 1), 64);
   share(sums.chunks(), threads, [&](Chunk chunk) {
     double* gradient = sums.targets(chunk)[0].data;

@@ -52,7 +52,8 @@ void project(const ForwardJob& job, int threads, Leftovers& left) {
   share(Chunks::of(job.points, 2.0 * job.shape.dim, 256, kBundle), threads, [&](Chunk chunk) {
     for_each_bundle(chunk.begin, chunk.end, [&](Index first, int count) {
       Bundle total;
-      for (int r = 0; r < kRegisters; ++r) total.part[r] = totals.numbers(group_of(first, count, r));
+      for (int r = 0; r < kRegisters; ++r)
+        total.part[r] = totals.numbers(group_of(first, count, r));
       left.add(first, count, project_bundle(job, first, count, total));
     });
   });
@@ -76,7 +77,8 @@ void pull_back(const BackwardJob& job, int threads, Leftovers& left) {
       left.add(group.first, group.count, bits_of(unless(is_done)));
       const Register mean = along / larger(size, splat(1));
       group.credit(targets[0], 0, mean, is_done);
-      const Register inside = select(greater(size, Register{}), Register{}, splat(1));  // an l1 ball
+      const Register inside =
+          select(greater(size, Register{}), Register{}, splat(1));  // an l1 ball
       const auto gx = group.rows<T>(job.x_gradient, dim);
       sweep<0>(group, 0, dim, [&](auto at, Register* /*sums*/) DR_INLINED {
         at.put(gx, (at(face) * at(face) + at.own(inside)) * at(g) - at(face) * at.own(mean));

@@ -21,7 +21,8 @@ DR_FN bool any_of(SingleBits mask) { return _mm256_movemask_ps(Singles(mask)) !=
 DR_FN Singles rough_reciprocal(Singles v) { return _mm256_rcp_ps(v); }
 DR_FN Singles rough_root(Singles v) { return v * _mm256_rsqrt_ps(v); }
 DR_FN int largest_of(SingleBits v) {
-  __m128i half = _mm_max_epi32(_mm256_castsi256_si128(__m256i(v)), _mm256_extracti128_si256(__m256i(v), 1));
+  __m128i half =
+      _mm_max_epi32(_mm256_castsi256_si128(__m256i(v)), _mm256_extracti128_si256(__m256i(v), 1));
   half = _mm_max_epi32(half, _mm_shuffle_epi32(half, 0x4e));
   return _mm_cvtsi128_si32(_mm_max_epi32(half, _mm_shuffle_epi32(half, 0xb1)));
 }

@@ -48,7 +48,8 @@ class SecularSolver {
   }
 
   // Returns false if it did not converge.
-  DR_FN bool project(const double* x, const double* rotation, const double* center, double* y, double& mu) {
+  DR_FN bool project(const double* x, const double* rotation, const double* center, double* y,
+                     double& mu) {
     for (int i = 0; i < dim_; ++i) y[i] = center ? x[i] - center[i] : x[i];
     for (int j = 0; j < dim_; ++j) {
       double z = rotation ? rotation[j] * y[0] : y[j];

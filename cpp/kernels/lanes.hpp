@@ -122,6 +122,17 @@ DR_FN RegisterMask unless(RegisterMask mask) { return ~mask; }
 
 #endif
 
+// A register of floats or of doubles.
+template <class T>
+struct Pack {
+#if DR_VECTORS
+  typedef T Lanes __attribute__((vector_size(sizeof(Register))));
+#else
+  using Lanes = T;
+#endif
+  Lanes lanes;
+};
+
 DR_FN Register splat(double value) { return value - Register{}; }
 
 DR_FN Register load(const double* from) {

@@ -110,7 +110,8 @@ class Worker {
 
   // Out of line, so that the backward pass does not grow by a whole search.
   DR_LARGE bool replay(const Job& job, Index point) {
-    const bool found = !bind(job, point).failed() && !kernel_.project(x_, x_gradient_, replayed_).failed();
+    const bool found =
+        !bind(job, point).failed() && !kernel_.project(x_, x_gradient_, replayed_).failed();
     bound_ = false;  // a backward rule may use up what was prepared
     return found;
   }

@@ -13,7 +13,16 @@ from drpinn_fast.ops.faces import apply, rows_of
 from drpinn_fast.ops.faults import finite, required
 from drpinn_fast.sets.base import ConvexSet, NativeSet
 from drpinn_fast.sets.constraints import Constraints
-from drpinn_fast.sets.values import Values, as_rows, as_scalar, cast, fit, fit_matrix, fit_to_read, row_of
+from drpinn_fast.sets.values import (
+    Values,
+    as_rows,
+    as_scalar,
+    cast,
+    fit,
+    fit_matrix,
+    fit_to_read,
+    row_of,
+)
 
 
 class Hull(NativeSet):
