@@ -67,6 +67,7 @@ set(flags_avx512 ${flags_avx2} -mavx512f -mavx512dq -mavx512vl -mavx512bw -mpref
 set(instruction_sets baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   list(APPEND instruction_sets avx2 avx512)
+  set(flags_baseline -DDR_COMPACT)
 endif()
 
 foreach(name IN LISTS instruction_sets)

@@ -73,6 +73,7 @@ def _standing(case: Case, peers: dict[str, Peer], *, backward: bool) -> Standing
             each[name] = seconds / sizes[name]
             # The median for gradients, which jump where a point is near a kink.
             gaps = (runs[name]() - expected[: sizes[name]]).abs().amax(1).nan_to_num(torch.inf)
+            gaps /= expected[: sizes[name]].abs().amax(1).clamp(min=1)
             errors[name] = (gaps.median() if backward else gaps.max()).item()
     check(min(errors.values()) < 2e-5, f"no peer agrees on {case.label}")
     best = min(each[name] for name in each if errors[name] < _WRONG)

@@ -147,6 +147,9 @@ void backward(const Sizes& sizes, const Place& place, py::handle x, const py::li
     throw py::value_error("a parameter's gradient must be float64");
   }
   job.replay = face.is_none() || dual.is_none();
+#ifdef DR_CUDA
+  if (job.replay && !job.points_only()) throw py::value_error("a GPU needs the saved faces");
+#endif
   if (job.points == 0) return;
   const py::gil_scoped_release unlocked;
   run_backward(job, placement_of(place));

@@ -1,4 +1,6 @@
 // The backward pass over a batch.
+#include <stdexcept>
+
 #include "cpu/gradient_sums.hpp"
 #include "cpu/shared_intersection.hpp"
 #include "cpu/shortcuts.hpp"
@@ -11,7 +13,7 @@ namespace {
 template <class Kernel, class... Shared>
 void pull_back_points(const BackwardJob& job, Points points, int threads, const Shared&... shared) {
   using Runner = Worker<Kernel>;
-  GradientSums sums(job, points.count, 10 + Kernel::layout(job.shape).cost / (job.replay ? 1 : 4));
+  GradientSums sums(job, points.count, 10 + Kernel::layout(job.shape).cost / 4);
   for_each_chunk(
       sums.chunks(), threads, scratch_bytes<Runner>(job.shape, shared...),
       [&](Arena& arena) { return Runner(job.shape, arena, shared...); },
@@ -23,6 +25,31 @@ void pull_back_points(const BackwardJob& job, Points points, int threads, const 
         return Failure{};
       });
   sums.add_up();
+}
+
+void pull_back_generally(const BackwardJob& job, Points points, int threads) {
+  if (const auto reduction = Reduction::of(job)) {
+    return pull_back_points<SharedIntersection>(job, points, threads, *reduction);
+  }
+  with_kernel(job.kind, job.shape.dim, [&](auto type) {
+    pull_back_points<typename decltype(type)::type>(job, points, threads);
+  });
+}
+
+// Finds the faces that the forward pass did not save. Only these points' memory is touched.
+void replay_and_pull_back(BackwardJob job, Points points, int threads) {
+  const Layout layout = layout_of(job.kind, job.shape);
+  const Scratch faces(sizeof(int) * job.points * layout.face);
+  const Scratch duals(sizeof(double) * job.points * layout.dual);
+  job.face = reinterpret_cast<int*>(faces.data());
+  job.dual = reinterpret_cast<double*>(duals.data());
+  ForwardJob search{job, {}, true};
+  search.distance = false;
+  search.vector = {};
+  if (project_generally(search, points, threads).outcome.failed()) {
+    throw std::runtime_error("the set has changed since its projection");
+  }
+  pull_back_generally(job, points, threads);
 }
 
 // The gradient of the squared distance in the point is 2 (x - y), whatever the set.
@@ -77,12 +104,8 @@ void run_backward(const BackwardJob& job, Placement placement) {
   if (take_shortcut(job, threads, left)) points = left.in_order();
 #endif
   if (points.count == 0) return;
-  if (const auto reduction = Reduction::of(job)) {
-    return pull_back_points<SharedIntersection>(job, points, threads, *reduction);
-  }
-  with_kernel(job.kind, job.shape.dim, [&](auto type) {
-    pull_back_points<typename decltype(type)::type>(job, points, threads);
-  });
+  if (job.replay) return replay_and_pull_back(job, points, threads);
+  pull_back_generally(job, points, threads);
 }
 
 }  // namespace drpinn

@@ -27,7 +27,9 @@ struct Frame {
   Buffer<Register, D> x, axes, center;
   Buffer<Register, D> z;        // the point, in the ellipsoid's own coordinates
   Buffer<Register, D> squares;  // of the axes; a flat one has the longest's, and no pull
+  Buffer<Register, D> inverse;  // of a square plus mu
   Buffer<Register, D * D> rotation;
+  Register mu{};
   Register longest{}, thinnest{};  // among the squares
   RegisterMask is_valid{}, is_solid{}, is_ordinary{}, is_orthogonal{};
   bool is_bound = false;
@@ -38,7 +40,17 @@ struct Frame {
         center(arena, dim),
         z(arena, dim),
         squares(arena, dim),
+        inverse(arena, dim),
         rotation(arena, job.parameters[1].data ? dim * dim : 0) {}
+
+  static Frame* many(int count, const Job& job, Arena& arena) {
+    auto* frames = arena.take<Frame>(count);
+    for (int r = 0; r < count; ++r) {
+      const Frame frame(job, arena, job.shape.dim);
+      if (frames) new (frames + r) Frame(frame);
+    }
+    return frames;
+  }
 
   // `Checks` is for the forward pass, after which a rotation is known to be one.
   template <bool Checks, class T>
@@ -67,6 +79,13 @@ struct Frame {
     is_ordinary = both(is_valid, greater(splat(kFarthest), reach));
     if (sets.rotation) is_ordinary = both(is_ordinary, is_orthogonal);
   }
+
+  DR_FN void invert(Register multiplier, Dimension<D> dim) {
+    mu = multiplier;
+    for (int i = 0; i < dim; ++i) inverse[i] = reciprocal(squares[i] + multiplier);
+  }
+
+  DR_FN Register normal(int j) const { return z[j] * inverse[j]; }
 
   template <class T>
   DR_FN Register offset(const Ellipsoids<T>& sets, int i) const {
@@ -112,6 +131,14 @@ struct Frame {
   }
 };
 
+// Calls `run(r, group)`. Whole groups come first, for which the count is a constant.
+template <class Run>
+DR_FN void for_groups(Index first, int count, Run run) {
+  const int whole = count / kLanes;
+  for (int r = 0; r < whole; ++r) run(r, Group{first + Index{r} * kLanes, kLanes});
+  if (count % kLanes != 0) run(whole, Group{first + Index{whole} * kLanes, count % kLanes});
+}
+
 template <class T, int D>
 class Search {
  public:
@@ -122,37 +149,44 @@ class Search {
       : job_(job),
         sets_(sets),
         dim_{job.shape.dim},
-        frames_(arena.take<Frame<D>>(kBlock / kLanes)),
+        frames_(Frame<D>::many(kBlock / kLanes, job, arena)),
         pulls_(arena, Index{kRows} * dim_),
         squares_(arena, Index{kRows} * dim_),
-        unit_(arena, dim_),
-        inverse_(arena, dim_) {
-    for (int r = 0; r < kBlock / kLanes; ++r) {
-      const Frame<D> frame(job, arena, dim_);
-      if (frames_) new (frames_ + r) Frame<D>(frame);
-    }
-  }
+        nearest_(arena, dim_),
+        y_(arena, dim_) {}
 
   void project(Index first, int count, Leftovers& left) {
     const int groups = (count + kLanes - 1) / kLanes;
-    const auto for_groups = [&](auto run) DR_INLINED {
-      for (int r = 0; r < count / kLanes; ++r) run(r, Group{first + Index{r} * kLanes, kLanes});
-      if (count % kLanes != 0)
-        run(groups - 1, Group{first + count - count % kLanes, count % kLanes});
-    };
-    for_groups([&](int r, Group group) DR_INLINED {
+    for_groups(first, count, [&](int r, Group group) DR_INLINED {
       frames_[r].template read<true>(job_, sets_, group, dim_);
       narrow(r, frames_[r]);
     });
     for (int r = groups; r < kBlock / kLanes; ++r) narrow(r, frames_[0]);
     guess();
-    for_groups([&](int r, Group group) DR_INLINED {
-      const RegisterMask is_done = finish(frames_[r], group, load(floats(mu_, 0, r)));
-      left.add(group.first, group.count, bits_of(unless(is_done)));
+    // In stages, each short enough for the processor to overlap one group with the next.
+    Sums sums[kBlock / kLanes];
+    Step steps[kBlock / kLanes];
+    for (int r = 0; r < groups; ++r) frames_[r].invert(load(floats(mu_, 0, r)), dim_);
+    for (int r = 0; r < groups; ++r) sums[r] = measure(frames_[r]);
+    for (int r = 0; r < groups; ++r) steps[r] = step(frames_[r], sums[r]);
+    for_groups(first, count, [&](int r, Group group) DR_INLINED {
+      if (any(unless(both(frames_[r].is_ordinary, steps[r].is_exact)))) {
+        left.add(group.first, group.count, bits_of(unless(settle(frames_[r], steps[r]))));
+      }
+      finish(frames_[r], group, steps[r].rise);
     });
   }
 
  private:
+  // |y / axes|² at mu, and its first two derivatives without their constant factors.
+  struct Sums {
+    Register level, slope, bend;
+  };
+  struct Step {
+    Register rise;
+    RegisterMask is_exact;
+  };
+
   // Group r's part of coordinate i.
   DR_FN static float* floats(Singles* rows, int i, int r) {
     return reinterpret_cast<float*>(rows + Index{i} * kRows) + Index{r} * kLanes;
@@ -207,57 +241,58 @@ class Search {
     }
   }
 
-  // Leaves in `unit_` the answer over the axes. Returns the lanes where it is exact.
-  DR_FN RegisterMask settle(const Frame<D>& frame, Register& mu) {
-    constexpr int kMostSteps = 4;
-    constexpr double kShort = 3e-6;  // relative to a² + mu; what is left is its cube
-    const Register limit = splat(1 + (32 + dim_) * kEpsilon);
-    for (int step = 1;; ++step) {
-      Register level{};
-      Register slope = splat(1e-100);
-      Register bend{};
-      for (int i = 0; i < dim_; ++i) {
-        const Register inverse = inverse_[i] = reciprocal(frame.squares[i] + mu);
-        const Register unit = unit_[i] = frame.z[i] * frame.axes[i] * inverse;
-        const Register weighted = unit * unit * inverse;
-        level += unit * unit;
-        slope += weighted;
-        bend += weighted * inverse;
-      }
-      const Register run = reciprocal(slope);
-      const Register newton = (0.5 * level - 0.5) * run;
-      const RegisterMask moves = either(greater(mu, Register{}), greater(level, limit));
-      const Register rise =
-          select(moves, newton + 1.5 * newton * newton * (bend * run), Register{});
-      const Register room = smaller(kShort * (frame.thinnest + mu),
-                                    select(greater(Register{}, newton), mu, splat(kInfinity)));
-      const RegisterMask is_exact = either(unless(moves), greater(room, magnitude(newton)));
-      const RegisterMask is_open = both(frame.is_ordinary, unless(is_exact));
-      if (!any(is_open) || step == kMostSteps) {
-        for (int i = 0; i < dim_; ++i) {
-          const Register ratio = rise * inverse_[i];
-          unit_[i] += unit_[i] * (ratio * ratio - ratio);
-        }
-        mu += rise;
-        return both(frame.is_ordinary, is_exact);
-      }
-      mu = select(is_open, larger(mu + rise, Register{}), mu);
+  DR_FN Sums measure(const Frame<D>& frame) const {
+    Sums sums{Register{}, splat(1e-100), Register{}};
+    for (int i = 0; i < dim_; ++i) {
+      const Register inverse = frame.inverse[i];
+      const Register unit = frame.z[i] * frame.axes[i] * inverse;
+      const Register weighted = unit * unit * inverse;
+      sums.level += unit * unit;
+      sums.slope += weighted;
+      sums.bend += weighted * inverse;
     }
+    return sums;
   }
 
-  DR_FN RegisterMask finish(const Frame<D>& frame, Group group, Register mu) {
-    const RegisterMask is_done = settle(frame, mu);
+  DR_FN Step step(const Frame<D>& frame, const Sums& sums) const {
+    constexpr double kShort = 3e-6;  // relative to a² + mu; what is left is its cube
+    const Register mu = frame.mu;
+    const Register run = reciprocal(sums.slope);
+    const Register newton = (0.5 * sums.level - 0.5) * run;
+    const RegisterMask moves =
+        either(greater(mu, Register{}), greater(sums.level, splat(1 + (32 + dim_) * kEpsilon)));
+    const Register room = smaller(kShort * (frame.thinnest + mu),
+                                  select(greater(Register{}, newton), mu, splat(kInfinity)));
+    return {select(moves, newton + newton * newton * (1.5 * sums.bend * run), Register{}),
+            either(unless(moves), greater(room, magnitude(newton)))};
+  }
+
+  // Further steps, for the rare group that needs them. Returns the lanes that end exact.
+  DR_LARGE RegisterMask settle(Frame<D>& frame, Step& last) const {
+    constexpr int kMostSteps = 3;
+    for (int k = 0; k < kMostSteps; ++k) {
+      const RegisterMask is_open = both(frame.is_ordinary, unless(last.is_exact));
+      frame.invert(select(is_open, larger(frame.mu + last.rise, Register{}), frame.mu), dim_);
+      last = step(frame, measure(frame));
+    }
+    return both(frame.is_ordinary, last.is_exact);
+  }
+
+  DR_FN void finish(const Frame<D>& frame, Group group, Register rise) {
+    const Register mu = frame.mu + rise;
+    for (int j = 0; j < dim_; ++j) {
+      const Register ratio = rise * frame.inverse[j];
+      const Register before = frame.z[j] * frame.axes[j] * frame.inverse[j] * frame.axes[j];
+      nearest_[j] = before + before * (ratio * ratio - ratio);
+    }
     // Inside, the point itself is the answer, without the rounding of a round trip.
     const RegisterMask moves = either(greater(mu, Register{}), unless(frame.is_solid));
-    Register* y = inverse_;
-    for (int j = 0; j < dim_; ++j) unit_[j] *= frame.axes[j];
     for (int i = 0; i < dim_; ++i) {
-      const Register nearest = sets_.rotation ? frame.global(i, dim_, unit_) : unit_[i];
-      y[i] = select(moves, sets_.center ? nearest + frame.center[i] : nearest, frame.x[i]);
+      const Register nearest = sets_.rotation ? frame.global(i, dim_, nearest_) : nearest_[i];
+      y_[i] = select(moves, sets_.center ? nearest + frame.center[i] : nearest, frame.x[i]);
     }
-    store_answers<T>(job_, group, dim_, frame.x, y);
+    store_answers<T>(job_, group, dim_, frame.x, y_);
     if (job_.save) store(mu * reciprocal(frame.longest), job_.dual + group.first, group.count);
-    return is_done;
   }
 
   const ForwardJob& job_;
@@ -265,69 +300,98 @@ class Search {
   Dimension<D> dim_;
   Frame<D>* frames_;
   Buffer<Singles, kRows * D> pulls_, squares_;
-  Buffer<Register, D> unit_, inverse_;
+  Buffer<Register, D> nearest_, y_;
   Singles mu_[kRows] = {};
 };
 
 template <class T, int D>
 class Adjoint {
  public:
+  static constexpr int kGroups = 8;
+
   Adjoint(const BackwardJob& job, const Ellipsoids<T>& sets, Arena& arena)
       : job_(job),
         sets_(sets),
         dim_{job.shape.dim},
-        frame_(job, arena, dim_),
-        g_(arena, dim_),
+        frames_(Frame<D>::many(kGroups, job, arena)),
+        upstream_(arena, Index{kGroups} * dim_),
         gx_(arena, dim_),
-        local_(arena, dim_),
-        normal_(arena, dim_),
-        inverse_(arena, dim_) {}
+        local_(arena, dim_) {}
 
   // Flat ellipsoids are left to the general rule.
-  DR_FN void pull_back(Group group, const Operand* targets, Leftovers& left) {
-    frame_.template read<false>(job_, sets_, group, dim_);
-    const Register mu = load(job_.dual + group.first, group.count) * frame_.longest;
-    const RegisterMask is_done = both(frame_.is_ordinary, frame_.is_solid);
-    const RegisterMask is_outside = greater(mu, Register{});
-    const RegisterMask counted = both(is_done, is_outside);
-    group.rows<T>(job_.upstream, dim_).read(dim_, g_);
-    const Register* squares = frame_.squares;
-    Register along{};
-    Register slope = splat(1e-200);
-    for (int j = 0; j < dim_; ++j) {
-      inverse_[j] = reciprocal(squares[j] + mu);
-      normal_[j] = frame_.z[j] * inverse_[j];
-      local_[j] =
-          sets_.rotation ? frame_.local(j, dim_, [&](int i) DR_INLINED { return g_[i]; }) : g_[j];
-      const Register weight = squares[j] * inverse_[j] * normal_[j];
-      along += weight * local_[j];
-      slope += weight * normal_[j];
-    }
-    const Register kappa = along * reciprocal(slope);
-    for (int j = 0; j < dim_; ++j) {
-      const Register pushed = 2 * mu * local_[j] - kappa * normal_[j] * (mu - squares[j]);
-      group.credit(targets[0], j, frame_.axes[j] * normal_[j] * inverse_[j] * pushed, counted);
-      local_[j] = squares[j] * inverse_[j] * (local_[j] - kappa * normal_[j]);
-    }
-    for (int i = 0; i < dim_; ++i) {
-      gx_[i] =
-          select(is_outside, sets_.rotation ? frame_.global(i, dim_, local_) : local_[i], g_[i]);
-      group.credit(targets[2], i, g_[i] - gx_[i], counted);
-      for (int j = 0; targets[1].data && j < dim_; ++j) {
-        const Register turn = g_[i] * squares[j] * normal_[j] + frame_.offset(sets_, i) * local_[j];
-        group.credit(targets[1], Index{i} * dim_ + j, turn, counted);
-      }
-    }
-    if (job_.x_gradient.data) group.rows<T>(job_.x_gradient, dim_).write(dim_, gx_);
-    left.add(group.first, group.count, bits_of(unless(is_done)));
+  void pull_back(Index first, int count, const Operand* targets, Leftovers& left) {
+    Register kappa[kGroups];
+    for_groups(first, count, [&](int r, Group group) DR_INLINED {
+      Frame<D>& frame = frames_[r];
+      frame.template read<false>(job_, sets_, group, dim_);
+      frame.invert(load(job_.dual + group.first, group.count) * frame.longest, dim_);
+      group.rows<T>(job_.upstream, dim_).read(dim_, upstream_ + r * dim_);
+    });
+    for (int r = 0; r * kLanes < count; ++r)
+      kappa[r] = normal_part(frames_[r], upstream_ + r * dim_);
+    for_groups(first, count, [&](int r, Group group) DR_INLINED {
+      const RegisterMask is_done = both(frames_[r].is_ordinary, frames_[r].is_solid);
+      pull_to_points(frames_[r], upstream_ + r * dim_, kappa[r]);
+      if (job_.x_gradient.data) group.rows<T>(job_.x_gradient, dim_).write(dim_, gx_);
+      if (learns_) credit(frames_[r], group, upstream_ + r * dim_, kappa[r], targets);
+      left.add(group.first, group.count, bits_of(unless(is_done)));
+    });
   }
 
  private:
+  DR_FN Register turned(const Frame<D>& frame, const Register* g, int j) const {
+    return sets_.rotation ? frame.local(j, dim_, [&](int i) DR_INLINED { return g[i]; }) : g[j];
+  }
+
+  // The multiple of the normal that the surface takes out of g.
+  DR_FN Register normal_part(const Frame<D>& frame, const Register* g) const {
+    Register along{};
+    Register slope = splat(1e-200);
+    for (int j = 0; j < dim_; ++j) {
+      const Register weight = frame.squares[j] * frame.inverse[j] * frame.normal(j);
+      along += weight * turned(frame, g, j);
+      slope += weight * frame.normal(j);
+    }
+    return along * reciprocal(slope);
+  }
+
+  DR_FN void pull_to_points(const Frame<D>& frame, const Register* g, Register kappa) {
+    for (int j = 0; j < dim_; ++j) {
+      local_[j] =
+          frame.squares[j] * frame.inverse[j] * (turned(frame, g, j) - kappa * frame.normal(j));
+    }
+    const RegisterMask is_outside = greater(frame.mu, Register{});
+    for (int i = 0; i < dim_; ++i) {
+      gx_[i] = select(is_outside, sets_.rotation ? frame.global(i, dim_, local_) : local_[i], g[i]);
+    }
+  }
+
+  DR_LARGE void credit(const Frame<D>& frame, Group group, const Register* g, Register kappa,
+                       const Operand* targets) const {
+    const Register mu = frame.mu;
+    const RegisterMask counted =
+        both(both(frame.is_ordinary, frame.is_solid), greater(mu, Register{}));
+    for (int i = 0; i < dim_; ++i) {
+      const Register normal = frame.normal(i);
+      const Register pushed =
+          2 * mu * turned(frame, g, i) - kappa * normal * (mu - frame.squares[i]);
+      group.credit(targets[0], i, frame.axes[i] * normal * frame.inverse[i] * pushed, counted);
+      group.credit(targets[2], i, g[i] - gx_[i], counted);
+      for (int j = 0; targets[1].data && j < dim_; ++j) {
+        const Register turn =
+            g[i] * frame.squares[j] * frame.normal(j) + frame.offset(sets_, i) * local_[j];
+        group.credit(targets[1], Index{i} * dim_ + j, turn, counted);
+      }
+    }
+  }
+
   const BackwardJob& job_;
   const Ellipsoids<T>& sets_;
+  const bool learns_ = job_.wants_parameters();
   Dimension<D> dim_;
-  Frame<D> frame_;
-  Buffer<Register, D> g_, gx_, local_, normal_, inverse_;
+  Frame<D>* frames_;
+  Buffer<Register, kGroups * D> upstream_;
+  Buffer<Register, D> gx_, local_;
 };
 
 template <class T, int D>
@@ -344,24 +408,29 @@ void project(const ForwardJob& job, int threads, Leftovers& left) {
 
 template <class T, int D>
 void pull_back(const BackwardJob& job, int threads, Leftovers& left) {
-  GradientSums sums(job, job.points, 2.0 * job.shape.dim, kLanes);
+  constexpr int kBlock = Adjoint<T, D>::kGroups * kLanes;
+  GradientSums sums(job, job.points, 2.0 * job.shape.dim, kBlock);
   const auto run = [&](Adjoint<T, D>& adjoint, Chunk chunk) {
     const auto targets = sums.targets(chunk);
-    for_each_group(chunk.begin, chunk.end,
-                   [&](Group group) DR_INLINED { adjoint.pull_back(group, targets.data(), left); });
+    for (Index first = chunk.begin; first < chunk.end; first += kBlock) {
+      const auto count = static_cast<int>(smaller<Index>(kBlock, chunk.end - first));
+      adjoint.pull_back(first, count, targets.data(), left);
+    }
   };
   share_with<Adjoint<T, D>>(sums.chunks(), threads, run, job, Ellipsoids<T>(job));
   sums.add_up();
 }
+
+template <int D>
+using Constant = std::integral_constant<int, D>;
 
 template <class Visit>
 bool with_form(const Job& job, Visit visit) {
   const int dim = job.shape.dim;
   if (dim > (job.parameters[1].data ? kMostRotated : kMostDimensions)) return false;
   with_precision(job, [&](auto number) {
-    if (dim == 2) return visit(number, std::integral_constant<int, 2>{});
-    if (dim == 3) return visit(number, std::integral_constant<int, 3>{});
-    visit(number, std::integral_constant<int, kDynamic>{});
+    with_dimension<Constant>(dim,
+                             [&](auto type) { visit(number, typename decltype(type)::type{}); });
   });
   return true;
 }

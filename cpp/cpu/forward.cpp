@@ -44,17 +44,7 @@ bool take_shortcut(const ForwardJob& job, int threads, Leftovers& left) {
 
 }  // namespace
 
-Failure run_forward(const ForwardJob& job, Placement placement) {
-  const int threads = placement.threads;
-  Points points{job.points};
-#if DR_VECTORS
-  Leftovers left;
-  if (take_shortcut(job, threads, left)) {
-    points = left.in_order();
-  } else if (const auto guide = Guide::of(job)) {
-    return project_points<GuidedPolytope>(job, points, threads, *guide);
-  }
-#endif
+Failure project_generally(const ForwardJob& job, Points points, int threads) {
   if (points.count == 0) return {};
   if (const auto reduction = Reduction::of(job)) {
     return project_points<SharedIntersection>(job, points, threads, *reduction);
@@ -62,6 +52,18 @@ Failure run_forward(const ForwardJob& job, Placement placement) {
   return with_kernel(job.kind, job.shape.dim, [&](auto type) {
     return project_points<typename decltype(type)::type>(job, points, threads);
   });
+}
+
+Failure run_forward(const ForwardJob& job, Placement placement) {
+  const int threads = placement.threads;
+#if DR_VECTORS
+  Leftovers left;
+  if (take_shortcut(job, threads, left)) return project_generally(job, left.in_order(), threads);
+  if (const auto guide = Guide::of(job)) {
+    return project_points<GuidedPolytope>(job, {job.points}, threads, *guide);
+  }
+#endif
+  return project_generally(job, {job.points}, threads);
 }
 
 }  // namespace drpinn

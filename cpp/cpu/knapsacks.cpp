@@ -37,6 +37,15 @@ struct Varying {
   }
 };
 
+struct Shared {
+  const double* row;
+  DR_FN Shared(const Operand& operand, Group /*group*/) : row(operand.data) {}
+  template <class At>
+  DR_FN Register operator()(At at) const {
+    return at(row);
+  }
+};
+
 template <int Sign>
 struct Absent {
   DR_FN Absent(const Operand& /*operand*/, Group /*group*/) {}
@@ -75,17 +84,22 @@ class Knapsacks {
     if constexpr (kBounded) tau = search(tau, square, is_tight);
 
     const auto out = job.vector.data ? group_.rows<T>(job.vector, dim_) : x_;
-    const bool is_distance = job.distance;
-    const bool writes = job.vector.data;
-    const auto [level, size, squared] =
-        sweep<3>(group_, 0, dim_, [&](auto at, Register* s) DR_INLINED {
-          const Register y = clip(at, at(x_) - at.own(tau) * a_(at));
-          s[0] += a_(at) * y;
-          s[1] += magnitude(a_(at) * y);
-          if (is_distance) s[2] += (at(x_) - y) * (at(x_) - y);
-          if (writes) at.put(out, is_distance ? at(x_) - y : y);
-        });
-    if (is_distance) group_.set_numbers<T>(job.squared, squared);
+    const bool is_projection = !job.distance;
+    const auto answer = [&](auto at) DR_INLINED { return clip(at, at(x_) - at.own(tau) * a_(at)); };
+    const auto [level, size] = sweep<2>(group_, 0, dim_, [&](auto at, Register* s) DR_INLINED {
+      const Register y = answer(at);
+      s[0] += a_(at) * y;
+      s[1] += magnitude(a_(at) * y);
+      if (is_projection) at.put(out, y);
+    });
+    if (job.distance) {
+      const auto [squared] = sweep<1>(group_, 0, dim_, [&](auto at, Register* s) DR_INLINED {
+        const Register gap = at(x_) - answer(at);
+        s[0] += gap * gap;
+        if (job.vector.data) at.put(out, gap);
+      });
+      group_.set_numbers<T>(job.squared, squared);
+    }
     const Register miss = select(is_tight, magnitude(level - limit_), level - limit_);
     return both(both(is_sound, is_finite(size)), unless(greater(miss, precision_ * size)));
   }
@@ -189,8 +203,11 @@ void for_all_knapsacks(const Job& job, double cost, int threads, Leftovers& left
   };
   with_precision(job, [&](auto number) {
     using T = decltype(number);
-    if (!job.shape.bounded) return go(Type<Knapsacks<T, Varying, Absent<-1>, Absent<1>>>{});
     const Operand& row = given[job.shape.equalities == 1 ? part::E : part::G];
+    if (!job.shape.bounded) {
+      if (row.shared()) return go(Type<Knapsacks<T, Shared, Absent<-1>, Absent<1>>>{});
+      return go(Type<Knapsacks<T, Varying, Absent<-1>, Absent<1>>>{});
+    }
     if (repeats(row) && repeats(given[part::lower]) && repeats(given[part::upper])) {
       return go(Type<Knapsacks<T, Uniform, Uniform, Uniform>>{});
     }

@@ -17,6 +17,8 @@ struct Points {
   Index operator[](Index k) const { return list ? list[k] : k; }
 };
 
+Failure project_generally(const ForwardJob& job, Points points, int threads);
+
 class Leftovers {
  public:
   // Bit k stands for point `first + k`, of which there are `count`, at most 32.

@@ -58,28 +58,29 @@ DR_FN Register totals(const Register* each) {
 // Over the coordinates from `begin` to `end`. Returns each point's sums.
 template <int Sums, class Visit>
 DR_FN std::array<Register, Sums> sweep(Group group, int begin, int end, Visit visit) {
-  using Totals = std::array<Register, Sums>;
-  constexpr int kChains = Sums <= 1 ? 4 : Sums == 2 ? 2 : 1;  // independent, to hide latency
   const int whole = end - (end - begin) % kLanes;
-  Totals sums{};
+  std::array<Register, Sums> sums{};
   if (whole > begin) {
-    Register partial[Sums + 1][kLanes];
-    for (int lane = 0; lane < group.count; ++lane) {
-      Totals chains[kChains] = {};
-      int i = begin;
-      for (; kChains > 1 && i + kChains * kLanes <= whole; i += kChains * kLanes) {
-        DR_UNROLL(4)
-        for (int c = 0; c < kChains; ++c) visit(Along{lane, i + c * kLanes}, chains[c].data());
-      }
-      for (; i < whole; i += kLanes) visit(Along{lane, i}, chains[0].data());
-      for (int k = 0; k < Sums; ++k) {
-        partial[k][lane] = chains[0][k];
-        for (int c = 1; c < kChains; ++c) partial[k][lane] += chains[c][k];
+    std::array<Register, Sums> each[kLanes] = {};
+    // Side by side, the rows hide each other's latency. The order of each sum is the same.
+    for (int i = begin; group.count == kLanes && i < whole; i += kLanes) {
+      DR_UNROLL(8)
+      for (int lane = 0; lane < kLanes; ++lane) visit(Along{lane, i}, each[lane].data());
+    }
+    for (int lane = 0; group.count < kLanes && lane < group.count; ++lane) {
+      std::array<Register, Sums> own{};
+      for (int i = begin; i < whole; i += kLanes) visit(Along{lane, i}, own.data());
+      DR_UNROLL(8)
+      for (int later = 0; later < kLanes; ++later) {
+        if (later >= lane) each[later] = own;
       }
     }
+    DR_UNROLL(4)
     for (int k = 0; k < Sums; ++k) {
-      for (int lane = group.count; lane < kLanes; ++lane) partial[k][lane] = partial[k][lane - 1];
-      sums[k] = totals(partial[k]);
+      Register partial[kLanes];
+      DR_UNROLL(8)
+      for (int lane = 0; lane < kLanes; ++lane) partial[lane] = each[lane][k];
+      sums[k] = totals(partial);
     }
   }
   for (int i = whole; i < end; ++i) visit(Across{i}, sums.data());

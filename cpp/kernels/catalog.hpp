@@ -22,7 +22,8 @@ auto with_kernel(Kind kind, int dim, Visitor visit) {
     case Kind::polyhedron_or_nan:
     case Kind::intersection:
     case Kind::intersection_or_nan: return with_dimension<Intersection>(dim, visit);
-    case Kind::ellipsoid: return with_dimension<Ellipsoid>(dim, visit);
+    case Kind::ellipsoid:
+      return dim == 2 ? visit(Type<Ellipsoid<2>>{}) : visit(Type<Ellipsoid<kDynamic>>{});
     case Kind::zonotope: return visit(Type<Zonotope>{});
     case Kind::simplex: return visit(Type<Simplex>{});
     case Kind::l1_ball: return visit(Type<L1Ball>{});

@@ -149,14 +149,17 @@ struct Type {
 
 // Small dimensions get code of fixed size.
 template <template <int> class Kernel, class Visitor>
-auto with_dimension(int dim, Visitor visit) {
+auto with_dimension([[maybe_unused]] int dim, Visitor visit) {
+#ifndef DR_COMPACT  // a build for CPUs that few still have, which keeps the install short
   switch (dim) {
     case 2: return visit(Type<Kernel<2>>{});
     case 3: return visit(Type<Kernel<3>>{});
     case 4: return visit(Type<Kernel<4>>{});
     case 8: return visit(Type<Kernel<8>>{});
-    default: return visit(Type<Kernel<kDynamic>>{});
+    default: break;
   }
+#endif
+  return visit(Type<Kernel<kDynamic>>{});
 }
 
 }  // namespace drpinn

@@ -19,8 +19,7 @@ class Worker {
         y_(arena, shape.dim),
         residual_(arena, shape.dim),
         upstream_(arena, shape.dim),
-        x_gradient_(arena, shape.dim),
-        replayed_{arena.take<int>(layout_.face), arena.take<double>(layout_.dual)} {
+        x_gradient_(arena, shape.dim) {
     for (int p = 0; p < kParameters; ++p) {
       if ((shape.narrow >> p & 1U) != 0) widened_[p] = arena.take<double>(layout_.parameter[p]);
     }
@@ -73,11 +72,9 @@ class Worker {
     for (int i = 0; i < dim_; ++i) other[i] = x_[i] - given[i];
     double* targets[kParameters];
     for (int p = 0; p < kParameters; ++p) targets[p] = gradients[p].row(point);
-    const bool replays = job.replay && !job.points_only();
-    State state = replayed_;
-    if (!job.replay) state = {job.face + point * layout_.face, job.dual + point * layout_.dual};
-    const Saved saved{x_, y_, residual_, state.face, state.dual};
-    if (!all_finite(given, dim_) || (replays && !replay(job, point))) {
+    const Saved saved{x_, y_, residual_, job.face ? job.face + point * layout_.face : nullptr,
+                      job.dual ? job.dual + point * layout_.dual : nullptr};
+    if (!all_finite(given, dim_)) {
       fill<double>(x_gradient_, NAN, dim_);
     } else if (job.distance) {
       double g = 0;
@@ -108,19 +105,10 @@ class Worker {
     }
   }
 
-  // Out of line, so that the backward pass does not grow by a whole search.
-  DR_LARGE bool replay(const Job& job, Index point) {
-    const bool found =
-        !bind(job, point).failed() && !kernel_.project(x_, x_gradient_, replayed_).failed();
-    bound_ = false;  // a backward rule may use up what was prepared
-    return found;
-  }
-
   Kernel kernel_;
   Dimension<Kernel::kDim> dim_;
   Layout layout_;
   Buffer<double, Kernel::kDim> x_, y_, residual_, upstream_, x_gradient_;
-  State replayed_;
   const double* set_[kParameters] = {};
   double* widened_[kParameters] = {};
   Index starts_[kParameters] = {};

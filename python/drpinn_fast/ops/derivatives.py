@@ -141,7 +141,17 @@ def _traced_search(
     return squared, vector, *state
 
 
-library.impl("search", _traced_search, "Autograd")
+def _refuse_gradient(ctx: Any, *upstream: Any) -> Any:
+    raise RuntimeError(
+        f"with torch {torch.__version__}, a projection that was traced down to its search has no "
+        "gradient; export the model again, or upgrade drpinn-fast"
+    )
+
+
+if modes.below_autograd is None:
+    torch.library.register_autograd("drpinn_fast::search", _refuse_gradient, lib=library)
+else:
+    library.impl("search", _traced_search, "Autograd")
 
 
 def polytope_weights(x: Tensor, vertices: Tensor) -> Tensor:

@@ -1,51 +1,68 @@
-"""Which of torch's transforms and tracers are at work. All use of its private state is here."""
+"""Which of torch's transforms and tracers are at work.
+
+Where torch no longer says, the answer is the cautious one: calls then go through the registered
+ops, and derivatives through formulas. That is slower, and gives the same results.
+"""
 
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.compiler import is_compiling
 
-_PLAIN_TYPES = (Tensor, torch.nn.Parameter, type(None))
-_PRE_DISPATCH = torch._C.DispatchKey.PreDispatch
+from drpinn_fast.ops import private_state as state
 
-below_autograd = torch._C._AutoDispatchBelowAutograd
-autocasting = torch._C._is_any_autocast_enabled
+_PLAIN_TYPES = (Tensor, torch.nn.Parameter)
+_is_tracing = state.tracing_state or torch.jit.is_tracing
+_is_zero_tensor = state.is_zero_tensor or (lambda t: t.numel() > 0 and t.data_ptr() == 0)
+
+below_autograd = state.below_autograd  # None only where `transformed()` is always true
+autocasting = state.autocasting or (lambda: True)
 
 
 def transformed() -> bool:
-    """Whether forward mode or a `torch.func` transform is active."""
-    return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
+    """Whether forward mode or a `torch.func` transform may be active."""
+    return not state.knows_transforms or state.dual_level() >= 0 or state.functorch_is_active()
 
 
 def is_batched_gradient(gradient: Tensor) -> bool:
-    """Whether this comes from `autograd.grad(..., is_grads_batched=True)`."""
-    return torch._C._functorch.is_legacy_batchedtensor(gradient)
+    """Whether this may come from `autograd.grad(..., is_grads_batched=True)`."""
+    return state.is_legacy_batched is None or state.is_legacy_batched(gradient)
 
 
 def is_plain(tensors: Iterable[Tensor | None]) -> bool:
     """Whether these are real tensors that nothing traces, so the dispatcher can be skipped."""
-    if torch.compiler.is_compiling() or transformed():
+    if is_compiling() or not state.knows_tracers or transformed():
         return False
-    if torch._C._len_torch_dispatch_stack() or torch._C._get_tracing_state():
-        return False
-    if torch._C._dispatch_tls_is_dispatch_key_included(_PRE_DISPATCH):
+    if state.dispatch_modes() or _is_tracing() or state.is_key_included(state.pre_dispatch):
         return False
     for tensor in tensors:
-        if type(tensor) not in _PLAIN_TYPES or (tensor is not None and tensor.is_meta):
+        if tensor is not None and (type(tensor) not in _PLAIN_TYPES or tensor.is_meta):
             return False
     return True
 
 
+def is_wrapped(tensor: Tensor) -> bool:
+    """Whether a transform is following this tensor."""
+    return transformed() and (
+        is_compiling() or _unwrapped(tensor) is not tensor or has_tangent(tensor)
+    )
+
+
+def _unwrapped(tensor: Tensor) -> Tensor:
+    return torch.func.debug_unwrap(tensor, recurse=False)
+
+
 def is_materialized(tensor: Tensor) -> bool:
     """Contiguous, and with its values in memory: torch may keep a sign, or all zeros, as a flag."""
-    return tensor.is_contiguous() and not tensor.is_neg() and not tensor._is_zerotensor()
+    return tensor.is_contiguous() and not tensor.is_neg() and not _is_zero_tensor(tensor)
 
 
 def materialized(tensor: Tensor) -> Tensor:
     if is_materialized(tensor):
         return tensor
-    if tensor._is_zerotensor():
+    if _is_zero_tensor(tensor):
         return torch.zeros(tensor.shape, dtype=tensor.dtype, device=tensor.device)
     return tensor.resolve_neg().contiguous()
 
@@ -71,15 +88,18 @@ def is_cut_off(result: Tensor, source: Tensor) -> bool:
 
 
 def has_tangent(tensor: Tensor) -> bool:
-    if forward_ad._current_level < 0:
+    if state.has_dual_level and state.dual_level() < 0:
         return False
-    while torch._C._functorch.is_batchedtensor(tensor):
-        tensor = torch._C._functorch.get_unwrapped(tensor)
-    return forward_ad.unpack_dual(tensor).tangent is not None
+    while state.is_batched is not None and state.is_batched(tensor):
+        tensor = _unwrapped(tensor)
+    try:
+        return forward_ad.unpack_dual(tensor).tangent is not None
+    except RuntimeError:  # `vmap` has no rule for it
+        if _unwrapped(tensor) is tensor:
+            raise
+        return has_tangent(_unwrapped(tensor))
 
 
 def holds_throughout(flags: Tensor) -> bool:
     """`flags.all()`, also over the axes that `vmap` hides."""
-    while torch._C._functorch.is_functorch_wrapped_tensor(flags):
-        flags = torch._C._functorch.get_unwrapped(flags)
-    return bool(flags.all())
+    return bool(torch.func.debug_unwrap(flags).all())

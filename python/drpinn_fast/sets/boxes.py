@@ -12,7 +12,16 @@ from drpinn_fast.sets.base import ConvexSet, DerivedSet, NativeSet
 from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Graph
-from drpinn_fast.sets.values import Values, as_tensor, common_dimension, fit, fit_to_read, width
+from drpinn_fast.sets.values import (
+    Values,
+    are_numbers,
+    as_tensor,
+    common_dimension,
+    fit,
+    fit_to_read,
+    shared_row,
+    width,
+)
 
 
 class Boxlike(ConvexSet):
@@ -41,7 +50,10 @@ class Box(NativeSet, Boxlike):
         return fit(self.lower, x, "lower"), fit(self.upper, x, "upper")
 
     def _native(self, x: Tensor) -> tuple[Any, ...]:
-        return kinds.BOX, fit_to_read(self.lower, x, "lower"), fit_to_read(self.upper, x, "upper")
+        lower, upper = self.lower, self.upper
+        if are_numbers(x, lower, upper):
+            return kinds.BOX, shared_row(lower.item(), x), shared_row(upper.item(), x)
+        return kinds.BOX, fit_to_read(lower, x, "lower"), fit_to_read(upper, x, "upper")
 
     def _constraints(self, like: Tensor) -> Constraints:
         _, lower, upper = self._native(like)

@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from drpinn_fast.ops import kinds, modes
+from drpinn_fast.ops import kinds
 from drpinn_fast.ops.faces import apply
 from drpinn_fast.ops.faults import finite, required
 from drpinn_fast.sets.base import ConvexSet, NativeSet
 from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.values import (
     Values,
+    are_numbers,
     as_rows,
     as_scalar,
     as_tensor,
@@ -151,10 +152,7 @@ class Ellipse(_Axes):
 
     def _native(self, x: Tensor) -> tuple[Any, ...]:
         numbers = self.a, self.b, self.angle
-        is_fixed = x.is_cpu and all(
-            v.is_cpu and not v.ndim and not v.requires_grad for v in numbers
-        )
-        if is_fixed and modes.is_plain(numbers):
+        if are_numbers(x, *numbers):
             return kinds.ELLIPSOID, *_fixed_ellipse(x.dtype, *[v.item() for v in numbers]), None
         return kinds.ELLIPSOID, *self._assemble(x), None
 

@@ -114,7 +114,8 @@ class Polyhedron(Constrained):
         return Constraints(cast(self.A, like), fit_to_read(self.b, like, "b", self.A.shape[-2]))
 
     def _native(self, x: Tensor, metric: Tensor | None = None) -> tuple[Any, ...]:
-        if metric is not None or self.A.dtype is not x.dtype or self.b.dtype is not x.dtype:
+        is_like_x = self.A.dtype is x.dtype and self.b.dtype is x.dtype
+        if metric is not None or not is_like_x or x.shape[-1] > kinds.MAX_DIMENSION:
             return super()._native(x, metric)
         # The same kernel, with fewer arguments to pass.
         kind = kinds.POLYHEDRON_OR_NAN if self.on_empty == "nan" else kinds.POLYHEDRON

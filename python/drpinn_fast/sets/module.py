@@ -24,6 +24,10 @@ class _Slot:
 
 def _mapped(value: Any, name: str, convert: Callable[[Any, str], Any]) -> Any:
     """A copy of a tree of sets, with its leaves converted."""
+    if value is None or type(value) in (int, str, bool):
+        return value
+    if type(value) is _Slot:
+        return convert(value, name)
     if isinstance(value, ConvexSet) and not isinstance(value, nn.Module):
         copy = object.__new__(type(value))
         slots = [(key, getattr(value, key)) for key in getattr(type(value), "__slots__", ())]
@@ -93,7 +97,9 @@ class Projection(nn.Module):
     def _fill(self, value: Any, name: str) -> Any:
         if not isinstance(value, _Slot):
             return value
-        return -getattr(self, value.name) if value.is_negated else getattr(self, value.name)
+        held = self._buffers.get(value.name)  # several times quicker than the attribute
+        held = getattr(self, value.name) if held is None else held
+        return -held if value.is_negated else held
 
     @property
     def set(self) -> ConvexSet:

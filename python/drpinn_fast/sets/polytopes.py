@@ -15,13 +15,14 @@ from drpinn_fast.sets.base import ConvexSet, NativeSet
 from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.values import (
     Values,
+    are_numbers,
     as_rows,
     as_scalar,
     cast,
     fit,
     fit_matrix,
     fit_to_read,
-    row_of,
+    shared_row,
 )
 
 
@@ -102,7 +103,11 @@ class Simplex(Hull):
         return _axis_points(self.total, "total", like)
 
     def _constraints(self, like: Tensor) -> Constraints:
-        zeros, ones, endless = (row_of(number, like) for number in (0.0, 1.0, math.inf))
+        is_shared = are_numbers(like)
+        zeros, ones, endless = (
+            shared_row(number, like) if is_shared else like.new_full(like.shape[-1:], number)
+            for number in (0.0, 1.0, math.inf)
+        )
         total = fit_to_read(self.total, like, "total", 1)
         return Constraints(E=ones[None], e=total, lower=zeros, upper=endless)
 

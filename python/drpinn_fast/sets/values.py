@@ -20,7 +20,7 @@ _LONGEST_SHARED_ROW = 2**15
 def _holds_live_tensor(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return any(_holds_live_tensor(item) for item in value)
-    return isinstance(value, Tensor) and (value.requires_grad or modes.transformed())
+    return isinstance(value, Tensor) and (value.requires_grad or modes.is_wrapped(value))
 
 
 def as_tensor(value: Values, name: str) -> Tensor:
@@ -125,26 +125,33 @@ def fit(parameter: Tensor, x: Tensor, name: str, size: int | None = None) -> Ten
 
 def fit_to_read(parameter: Tensor, x: Tensor, name: str, size: int | None = None) -> Tensor:
     """`fit`, for a result that is only read and not kept, which lets calls share a number's row."""
-    if parameter.ndim == 0 and not parameter.requires_grad and modes.is_plain((parameter, x)):
-        size = x.shape[-1] if size is None else size
-        if x.is_cpu and parameter.is_cpu and size <= _LONGEST_SHARED_ROW:
-            number = parameter.item()
-            return _shared_row(number, math.copysign(1, number), x.dtype, size)
+    if are_numbers(x, parameter):
+        return shared_row(parameter.item(), x, size)
     return fit(parameter, x, name, size)
 
 
-def row_of(number: float, x: Tensor) -> Tensor:
-    """A number for each coordinate of x, to be read only."""
-    if modes.is_plain((x,)) and x.is_cpu and x.shape[-1] <= _LONGEST_SHARED_ROW:
-        return _shared_row(number, math.copysign(1, number), x.dtype, x.shape[-1])
-    return x.new_full(x.shape[-1:], number)
+def are_numbers(x: Tensor, *parameters: Tensor) -> bool:
+    """Whether, in this call, the parameters are constants whose values may be read."""
+    for parameter in parameters:
+        if parameter.ndim or parameter.requires_grad or not parameter.is_cpu:
+            return False
+    return x.is_cpu and modes.is_plain((x, *parameters))
 
 
-@functools.lru_cache(maxsize=64)
-def _shared_row(number: float, sign: float, dtype: torch.dtype, size: int) -> Tensor:
-    """Found by value, so an edit is never missed. `sign` tells the two zeros apart."""
+def shared_row(number: float, x: Tensor, size: int | None = None) -> Tensor:
+    """A number for each coordinate of x, where `are_numbers`. It must not be kept or changed."""
+    size = size or x.shape[-1]
+    make = _remembered_row if size <= _LONGEST_SHARED_ROW else _row
+    return make(number, math.copysign(1, number), x.dtype, size)
+
+
+def _row(number: float, sign: float, dtype: torch.dtype, size: int) -> Tensor:
     with torch.inference_mode(False):
         return torch.full((size,), number, dtype=torch.float64, device="cpu").to(dtype)
+
+
+# Found by value, so an edit is never missed. `sign` tells the two zeros apart.
+_remembered_row = functools.lru_cache(maxsize=64)(_row)
 
 
 def fit_matrix(matrix: Tensor, x: Tensor, name: str) -> Tensor:
