@@ -2,8 +2,12 @@ cmake_minimum_required(VERSION 3.24)
 project(drpinn_fast LANGUAGES CXX)
 
 option(DRPINN_CUDA "Also build the CUDA kernels" OFF)
-option(DRPINN_OPENMP "Use OpenMP where the compiler has it" ON)
-option(DRPINN_FUZZ "Build only the fuzzer, under ASan and UBSan" OFF)
+# Only on Linux is the compiler's OpenMP runtime the one that torch loads.
+string(COMPARE EQUAL "${CMAKE_SYSTEM_NAME}" Linux on_linux)
+option(DRPINN_OPENMP "Use OpenMP where the compiler has it" ${on_linux})
+option(DRPINN_FUZZ "Build only the fuzzer" OFF)
+option(DRPINN_STAND_IN "Build only the CUDA launchers, for the CPU" OFF)
+set(DRPINN_SANITIZE "address,undefined,float-cast-overflow" CACHE STRING "The fuzzer's sanitizers")
 
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
@@ -12,7 +16,11 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_INTERPROCEDURAL_OPTIMIZATION OFF)
 set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
 
-find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
+if(DRPINN_FUZZ)
+  find_package(Python REQUIRED COMPONENTS Interpreter)
+else()
+  find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
+endif()
 
 # Where a build requirement was installed, or nothing, which leaves the system's copy to be found.
 function(locate_in_distribution result distribution path)
@@ -32,28 +40,60 @@ endif()
 add_library(cpu_settings INTERFACE)
 target_include_directories(cpu_settings INTERFACE cpp)
 target_compile_definitions(cpu_settings INTERFACE EIGEN_DONT_PARALLELIZE)
-# Neither math flag changes a value: they only let square roots and comparisons vectorise.
-target_compile_options(cpu_settings INTERFACE -Wall -Wextra -Wno-unknown-pragmas -Wno-psabi
-                       -fopenmp-simd -fno-math-errno -fno-trapping-math -fno-strict-aliasing
-                       $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized -Wno-uninitialized>)
+if(MSVC)
+  target_compile_options(cpu_settings INTERFACE /W3 /bigobj /utf-8 /permissive- /EHsc)
+  target_compile_definitions(cpu_settings INTERFACE NOMINMAX)
+elseif(CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
+  set(has_vector_types ON)
+  # Neither math flag changes a value: they only let square roots and comparisons vectorise.
+  target_compile_options(cpu_settings INTERFACE -Wall -Wextra -Wno-unknown-pragmas -Wno-psabi
+                         -fopenmp-simd -fno-math-errno -fno-trapping-math -fno-strict-aliasing
+                         $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized -Wno-uninitialized>
+                         $<$<CXX_COMPILER_ID:Clang,AppleClang>:-Wno-pass-failed>)
+endif()
+if(NOT has_vector_types OR CMAKE_CXX_FLAGS MATCHES "DR_SCALAR")
+  set(has_vector_types OFF)
+  target_compile_definitions(cpu_settings INTERFACE DR_SCALAR)
+endif()
 target_link_libraries(cpu_settings INTERFACE Eigen3::Eigen $<TARGET_NAME_IF_EXISTS:OpenMP::OpenMP_CXX>)
 
-set(cpu_sources cpp/cpu/forward.cpp cpp/cpu/backward.cpp cpp/cpu/polygon.cpp cpp/cpu/ellipsoids.cpp
-                cpp/cpu/lockstep.cpp cpp/cpu/simplices.cpp cpp/cpu/relay.cpp
-                cpp/cpu/activation.cpp cpp/cpu/reduction.cpp cpp/cpu/boxes.cpp cpp/cpu/balls.cpp
-                cpp/cpu/cones.cpp cpp/cpu/guide.cpp cpp/cpu/knapsacks.cpp cpp/cpu/flats.cpp)
+# The two that take longest come first.
+set(cpu_sources forward backward relay activation reduction)
+if(has_vector_types)
+  list(APPEND cpu_sources balls boxes cones ellipsoids flats guide knapsacks lockstep polygon simplices)
+endif()
+list(TRANSFORM cpu_sources REPLACE ".+" "cpp/cpu/\\0.cpp")
 
 if(DRPINN_FUZZ)
-  add_executable(fuzz cpp/fuzz/fuzz.cpp ${cpu_sources})
+  add_executable(fuzz cpp/fuzz/fuzz.cpp cpp/fuzz/projections.cpp ${cpu_sources})
   target_link_libraries(fuzz PRIVATE cpu_settings)
-  set(sanitizers -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all)
-  target_compile_options(fuzz PRIVATE -O1 -g1 ${sanitizers})
-  target_link_options(fuzz PRIVATE ${sanitizers})
+  if(DRPINN_SANITIZE)
+    set(sanitizers -fsanitize=${DRPINN_SANITIZE} -fno-sanitize-recover=all)
+    target_compile_options(fuzz PRIVATE -O1 -g1 ${sanitizers})
+    target_link_options(fuzz PRIVATE ${sanitizers})
+  endif()
   return()
 endif()
 
 locate_in_distribution(pybind11_prefix pybind11 pybind11)
 find_package(pybind11 CONFIG REQUIRED HINTS "${pybind11_prefix}")
+
+function(add_cuda_module name)
+  pybind11_add_module(${name} cpp/bindings/module.cpp cpp/bindings/projections.cpp cpp/cuda/launch.cu)
+  target_include_directories(${name} PRIVATE cpp)
+  target_compile_definitions(${name} PRIVATE DR_MODULE=${name} DR_CUDA)
+endfunction()
+
+if(DRPINN_STAND_IN)
+  find_package(Threads REQUIRED)
+  set_source_files_properties(cpp/cuda/launch.cu PROPERTIES LANGUAGE CXX)
+  add_cuda_module(stand_in)
+  target_include_directories(stand_in PRIVATE cpp/stand_in)
+  target_compile_definitions(stand_in PRIVATE DR_STAND_IN DR_SCALAR)
+  target_compile_options(stand_in PRIVATE -O1 -include cuda_runtime.h)
+  target_link_libraries(stand_in PRIVATE Threads::Threads)
+  return()
+endif()
 
 add_library(bindings OBJECT cpp/bindings/projections.cpp cpp/bindings/relay.cpp
             cpp/bindings/activation.cpp)
@@ -65,9 +105,11 @@ set(flags_baseline "")
 set(flags_avx2 -mavx2 -mfma)
 set(flags_avx512 ${flags_avx2} -mavx512f -mavx512dq -mavx512vl -mavx512bw -mprefer-vector-width=512)
 set(instruction_sets baseline)
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+if(has_vector_types AND CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64"
+   AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
   list(APPEND instruction_sets avx2 avx512)
   set(flags_baseline -DDR_COMPACT)
+  target_compile_definitions(cpu_settings INTERFACE DR_WIDER_MODULES)
 endif()
 
 foreach(name IN LISTS instruction_sets)
@@ -81,14 +123,11 @@ foreach(name IN LISTS instruction_sets)
 endforeach()
 
 if(DRPINN_CUDA)
-  if(NOT DEFINED CMAKE_CUDA_ARCHITECTURES)
+  if(NOT DEFINED CMAKE_CUDA_ARCHITECTURES AND "$ENV{CUDAARCHS}" STREQUAL "")
     set(CMAKE_CUDA_ARCHITECTURES 75)  # with PTX, which the driver compiles for newer GPUs
   endif()
   enable_language(CUDA)
-  pybind11_add_module(_native_cuda cpp/bindings/module.cpp cpp/bindings/projections.cpp
-                      cpp/cuda/launch.cu)
+  add_cuda_module(_native_cuda)
   set_target_properties(_native_cuda PROPERTIES CUDA_STANDARD 17 CUDA_VISIBILITY_PRESET hidden)
-  target_include_directories(_native_cuda PRIVATE cpp)
-  target_compile_definitions(_native_cuda PRIVATE DR_MODULE=_native_cuda DR_CUDA)
   install(TARGETS _native_cuda DESTINATION drpinn_fast/ops)
 endif()

@@ -4,6 +4,7 @@ This is the DC3 benchmark of Donti, Rolnick and Kolter: for each e, minimise ½ 
 E y = e and G y <= h. The network learns from the objective alone, through the projection.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from torch import nn
@@ -42,7 +43,13 @@ for _ in range(2500):
     schedule.step()
 
 y = feasible(test).project(network(test)).detach()
-optimum = objective(feasible(test).project(-p / q, metric=q.diag()))  # each QP is one projection
+best = feasible(test).project(-p / q, metric=q.diag())  # each QP is one projection
+optimum = objective(best)
 error = abs(objective(y) / optimum - 1).item()
 violation = max((y @ E.T - test).abs().max(), (y @ G.T - h).max())
 print(f"within {error:.2%} of the mean optimum, {optimum:.6f}; worst violation {violation:.0e}")
+
+axes = plt.figure().add_subplot(xlabel="the optimum", ylabel="the network's objective")
+axes.plot([objective(row) for row in best], [objective(row) for row in y], ".")
+axes.axline((optimum, optimum), slope=1, color="k", linestyle=":")
+plt.savefig("dc3.png")

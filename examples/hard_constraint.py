@@ -1,8 +1,10 @@
 """A network whose outputs lie in a triangle by construction, and the triangle is learned too.
 
-The data are points clipped to a hidden triangle, so its corners are the exact answer.
+It minimises |Π_C(N(x)) - y|² over the network N and the corners of C. The data are points clipped
+to a hidden triangle, so its corners are the exact answer.
 """
 
+import matplotlib.pyplot as plt
 import torch
 from torch import nn
 
@@ -28,3 +30,11 @@ for _ in range(1000):
 error = torch.cdist(hidden, corners).amin(1).max().item()
 inside = dr.Polytope(corners).contains(model(100 * torch.randn(10_000, 2))).all().item()
 print(f"the corners are within {error:.1e}; far from the data, all outputs are inside: {inside}")
+
+axes = plt.figure().add_subplot(aspect="equal")
+axes.plot(*x.T, ".", color="lightgray", label="inputs")
+axes.plot(*model(x).detach().T, ".", label="outputs")
+axes.plot(*hidden.T, "kx", markersize=12, label="hidden corners")
+axes.set(xlim=(-3, 3), ylim=(-2.2, 2.2))
+axes.legend()
+plt.savefig("hard_constraint.png")

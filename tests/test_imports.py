@@ -8,7 +8,7 @@ from pathlib import Path
 import drpinn_fast as dr
 
 ORDER = "ops sets problems reference models optimizers checks storage training campaigns paper"
-LAYERS = [*ORDER.split(), "examples", "plots", "cli"]
+LAYERS = [*ORDER.split(), "examples", "plots", "parity", "cli"]
 ROOT = Path(dr.__file__).parent
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

@@ -144,3 +144,12 @@ IN_METRICS = {
 def points(dim, count=5):
     """Near the origin and far from it, so both inside and outside most sets."""
     return normal(count, dim, seed=7) * torch.logspace(-1.2, 0.7, count).double()[:, None]
+
+
+def results(name, device="cpu", count=20_000):
+    """The projection, the squared distance, and their gradients in all that goes in."""
+    dim, build, parameters = (ZOO | IN_METRICS)[name]
+    inputs = [t.clone().to(device).requires_grad_() for t in (normal(count, dim), *parameters)]
+    C = build(*inputs[1:])
+    y, squared = C.project(inputs[0]), C.squared_distance(inputs[0])
+    return [t.cpu() for t in (y, squared, *torch.autograd.grad(y.sum() + squared.sum(), inputs))]

@@ -7,7 +7,7 @@ namespace {
 pybind11::list instruction_sets() {
   pybind11::list names;
   names.append("baseline");
-#ifdef __x86_64__
+#ifdef DR_WIDER_MODULES
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
     names.append("avx2");
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
@@ -28,6 +28,9 @@ PYBIND11_MODULE(DR_MODULE, module) {
   drpinn::bind_relay(module);
 #endif
   module.def("instruction_sets", instruction_sets);
+#ifdef DR_STAND_IN
+  module.def("synchronize", [] { cudaStreamSynchronize(nullptr); });
+#endif
 #ifdef _OPENMP
   module.attr("openmp") = true;
 #else

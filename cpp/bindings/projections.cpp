@@ -10,10 +10,15 @@ namespace drpinn {
 namespace {
 
 using Sizes = std::tuple<int, int, int, int>;  // kind, dim, count, equalities
-using Place = std::tuple<int, int, std::uintptr_t>;
+using Place = std::tuple<int, int, std::uintptr_t, py::object>;
 
+// It may be used without the GIL, and must not outlive `place`.
 Placement placement_of(const Place& place) {
-  return {larger(1, std::get<0>(place)), std::get<1>(place), std::get<2>(place)};
+  const auto allocate = [&place](std::size_t bytes) {
+    const py::gil_scoped_acquire locked;
+    return TensorView(std::get<3>(place)(bytes)).checked(static_cast<Index>(bytes), 1, "scratch");
+  };
+  return {larger(1, std::get<0>(place)), std::get<1>(place), std::get<2>(place), allocate};
 }
 
 Reals reals_like(const Reals& x, py::handle tensor, Index count, const char* name) {

@@ -95,7 +95,7 @@ bool take_shortcut(const BackwardJob& job, int threads, Leftovers& left) {
 
 }  // namespace
 
-void run_backward(const BackwardJob& job, Placement placement) {
+void run_backward(const BackwardJob& job, const Placement& placement) {
   const int threads = placement.threads;
   if (job.points_only()) return pull_back_distance_to_points(job, threads);
   Points points{job.points};

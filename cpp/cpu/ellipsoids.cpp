@@ -421,16 +421,14 @@ void pull_back(const BackwardJob& job, int threads, Leftovers& left) {
   sums.add_up();
 }
 
-template <int D>
-using Constant = std::integral_constant<int, D>;
-
 template <class Visit>
 bool with_form(const Job& job, Visit visit) {
   const int dim = job.shape.dim;
   if (dim > (job.parameters[1].data ? kMostRotated : kMostDimensions)) return false;
   with_precision(job, [&](auto number) {
-    with_dimension<Constant>(dim,
-                             [&](auto type) { visit(number, typename decltype(type)::type{}); });
+    if (dim == 2) return visit(number, std::integral_constant<int, 2>{});
+    if (dim == 3) return visit(number, std::integral_constant<int, 3>{});
+    visit(number, std::integral_constant<int, kDynamic>{});
   });
   return true;
 }

@@ -54,7 +54,7 @@ Failure project_generally(const ForwardJob& job, Points points, int threads) {
   });
 }
 
-Failure run_forward(const ForwardJob& job, Placement placement) {
+Failure run_forward(const ForwardJob& job, const Placement& placement) {
   const int threads = placement.threads;
 #if DR_VECTORS
   Leftovers left;

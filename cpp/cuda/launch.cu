@@ -20,49 +20,38 @@ using PackedFailure = unsigned long long;
 constexpr PackedFailure kNoFailure = ~0ULL;
 
 void check(cudaError_t status) {
-  if (status != cudaSuccess) {
-    throw std::runtime_error(std::string("CUDA error: ") + cudaGetErrorString(status));
-  }
+  if (status == cudaSuccess) return;
+  cudaGetLastError();  // or it would be held against the next call
+  throw std::runtime_error(std::string("CUDA error: ") + cudaGetErrorString(status));
 }
 
-// Makes the tensors' device current for as long as it lives.
-class DeviceScope {
- public:
-  explicit DeviceScope(int device) {
-    check(cudaGetDevice(&previous_));
-    check(cudaSetDevice(device));
-  }
-  DeviceScope(const DeviceScope&) = delete;
-  ~DeviceScope() { cudaSetDevice(previous_); }
-
- private:
-  int previous_ = 0;
-};
-
-// The grid for a job, and its scratch memory, which is freed in stream order.
+// The grid for a job, and its scratch memory. The caller restores the current device.
 class Launch {
  public:
-  Launch(Index points, std::size_t thread_bytes, Placement placement)
-      : scope_(placement.device), stream(reinterpret_cast<cudaStream_t>(placement.stream)) {
-    const Index affordable = std::max<Index>(1, kScratchBudget / thread_bytes);
+  Launch(Index points, std::size_t thread_bytes, const Placement& placement) {
+    check(cudaSetDevice(placement.device));
+    const Index affordable = std::max<Index>(1, kScratchBudget / static_cast<Index>(thread_bytes));
     const Index wanted = std::min({points, affordable, kMostThreads});
-    block = static_cast<unsigned>(std::min(wanted, kBlock));
-    grid = static_cast<unsigned>((wanted + block - 1) / block);
-    check(cudaMallocAsync(&memory_, Arena::kAlignment + thread_bytes * grid * block, stream));
+    const Index block = std::min(wanted, kBlock);
+    const Index grid = (wanted + block - 1) / block;
+    config_.blockDim = dim3(static_cast<unsigned>(block));
+    config_.gridDim = dim3(static_cast<unsigned>(grid));
+    config_.stream = reinterpret_cast<cudaStream_t>(placement.stream);
+    memory_ = placement.allocate(Arena::kAlignment + thread_bytes * grid * block);
   }
-  Launch(const Launch&) = delete;
-  ~Launch() { cudaFreeAsync(memory_, stream); }
 
+  template <class Kernel, class... Arguments>
+  void run(Kernel kernel, const Arguments&... arguments) const {
+    check(cudaLaunchKernelEx(&config_, kernel, arguments...));
+  }
+
+  cudaStream_t stream() const { return config_.stream; }
   PackedFailure* failure() const { return static_cast<PackedFailure*>(memory_); }
   std::byte* scratch() const { return static_cast<std::byte*>(memory_) + Arena::kAlignment; }
 
  private:
-  DeviceScope scope_;
+  cudaLaunchConfig_t config_{};
   void* memory_ = nullptr;
-
- public:
-  cudaStream_t stream;
-  unsigned grid = 1, block = 1;
 };
 
 __device__ Index thread_number() { return Index{blockIdx.x} * blockDim.x + threadIdx.x; }
@@ -95,35 +84,31 @@ __global__ void backward_points(BackwardJob job, std::byte* scratch, std::size_t
 }  // namespace
 
 // Waits for the stream, since a bad set must raise at this call.
-Failure run_forward(const ForwardJob& job, Placement placement) {
+Failure run_forward(const ForwardJob& job, const Placement& placement) {
   if (job.points == 0) return {};
   PackedFailure packed = kNoFailure;
   with_kernel(job.kind, job.shape.dim, [&](auto type) {
     using Runner = Worker<typename decltype(type)::type>;
     const std::size_t bytes = scratch_bytes<Runner>(job.shape);
     const Launch launch(job.points, bytes, placement);
-    check(cudaMemsetAsync(launch.failure(), 0xff, sizeof packed, launch.stream));
-    forward_points<Runner><<<launch.grid, launch.block, 0, launch.stream>>>(
-        job, launch.scratch(), bytes, launch.failure());
-    check(cudaGetLastError());
+    check(cudaMemsetAsync(launch.failure(), 0xff, sizeof packed, launch.stream()));
+    launch.run(forward_points<Runner>, job, launch.scratch(), bytes, launch.failure());
     check(cudaMemcpyAsync(&packed, launch.failure(), sizeof packed, cudaMemcpyDeviceToHost,
-                          launch.stream));
-    check(cudaStreamSynchronize(launch.stream));
+                          launch.stream()));
+    check(cudaStreamSynchronize(launch.stream()));
   });
   if (packed == kNoFailure) return {};
   return {{static_cast<Fault>(packed >> 4U & 15U), static_cast<int>(packed & 15U)},
           static_cast<Index>(packed >> 8U)};
 }
 
-void run_backward(const BackwardJob& job, Placement placement) {
+void run_backward(const BackwardJob& job, const Placement& placement) {
   if (job.points == 0) return;
   with_kernel(job.kind, job.shape.dim, [&](auto type) {
     using Runner = Worker<typename decltype(type)::type>;
     const std::size_t bytes = scratch_bytes<Runner>(job.shape);
     const Launch launch(job.points, bytes, placement);
-    backward_points<Runner>
-        <<<launch.grid, launch.block, 0, launch.stream>>>(job, launch.scratch(), bytes);
-    check(cudaGetLastError());
+    launch.run(backward_points<Runner>, job, launch.scratch(), bytes);
   });
 }
 

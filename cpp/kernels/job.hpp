@@ -1,6 +1,8 @@
 // A batch of points and their sets, as the bindings hand it to a backend.
 #pragma once
 
+#include <functional>
+
 #include "kernels/common.hpp"
 
 namespace drpinn {
@@ -100,9 +102,11 @@ struct BackwardJob : Job {
 };
 
 struct Placement {
-  int threads = 1;            // CPU
-  int device = 0;             // CUDA
-  std::uintptr_t stream = 0;  // CUDA
+  int threads = 1;  // on a CPU; the rest is for a GPU
+  int device = 0;
+  std::uintptr_t stream = 0;
+  std::function<void*(std::size_t)> allocate =
+      nullptr;  // bytes that last until the job's kernels end
 };
 
 // The first point of the batch that failed, and why.
@@ -112,7 +116,7 @@ struct Failure {
 };
 
 // Each backend, cpu/ and cuda/, defines these two.
-Failure run_forward(const ForwardJob& job, Placement placement);
-void run_backward(const BackwardJob& job, Placement placement);
+Failure run_forward(const ForwardJob& job, const Placement& placement);
+void run_backward(const BackwardJob& job, const Placement& placement);
 
 }  // namespace drpinn

@@ -78,7 +78,7 @@ DR_FN double length(const double* v, int n) {
 // Many GPU threads add into a shared set's gradient; a CPU thread has its own copy.
 DR_FN void accumulate(double* gradient, Index at, double value) {
   if (!gradient) return;
-#ifdef __CUDA_ARCH__
+#if defined(__CUDA_ARCH__) || defined(DR_STAND_IN)
   atomicAdd(gradient + at, value);
 #else
   gradient[at] += value;

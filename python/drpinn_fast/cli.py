@@ -53,15 +53,17 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=dr.__version__)
     parser.add_argument("--traceback", action="store_true", help="show errors in full")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    info, demo, solve, reproduce = parsers = [
+    info, gpu, demo, solve, reproduce = parsers = [
         commands.add_parser(run.__name__[1:], help=run.__doc__, description=run.__doc__)
         for run in _COMMANDS
     ]
     for command, run in zip(parsers, _COMMANDS, strict=True):
         command.set_defaults(run=run)
-        if command is not info:
+        if command not in (info, gpu):
             folder = Path("out", run.__name__[1:])
             command.add_argument("--out", type=Path, default=folder, help="default: %(default)s")
+    gpu.add_argument("--device", default="cuda", help="default: %(default)s")
+    gpu.add_argument("--points", type=int, default=65_536, help="default: %(default)s")
     demo.add_argument("--published", action="store_true", help="use the paper's recipes")
     solve.add_argument("file", type=Path, help="defines `problem`, and perhaps `recipe`")
     solve.add_argument("--seed", type=int, default=0)
@@ -85,6 +87,32 @@ def _info(_: argparse.Namespace) -> int:
     print(f"threads: {backend.threads()} ({'with' if backend.cpu.openmp else 'no'} OpenMP)")
     print(f"CUDA kernels: {'not built' if backend.cuda is None else 'built'}")
     return 0
+
+
+def _gpu(arguments: argparse.Namespace) -> int:
+    """Check the CUDA kernels against the CPU's, and time both."""
+    from drpinn_fast.parity import compare
+
+    if arguments.points < 1:
+        raise ValueError(f"--points must be at least 1, got {arguments.points}")
+    devices = ["cuda", *[f"cuda:{index}" for index in range(torch.cuda.device_count())]]
+    if not torch.cuda.is_available() or arguments.device not in devices:
+        raise ValueError(f"torch {torch.__version__} sees no CUDA device {arguments.device!r}")
+    if backend.cuda is None:
+        raise ValueError(
+            "this build has no CUDA kernels; install with -Ccmake.define.DRPINN_CUDA=ON"
+        )
+    _info(arguments)
+    print(f"{torch.cuda.get_device_name(arguments.device)}, forward and backward")
+    agree = True
+    for outcome in compare(arguments.device, arguments.points):
+        here, there = outcome.seconds
+        print(
+            f"{outcome.name:15} {outcome.dtype}  CPU {here:.2e} s  GPU {there:.2e} s"
+            f"  off by {outcome.error:.0e}  {'agrees' if outcome.agrees else 'DIFFERS'}"
+        )
+        agree &= outcome.agrees
+    return 0 if agree else NOT_CONVERGED
 
 
 def _demo(arguments: argparse.Namespace) -> int:
@@ -150,4 +178,4 @@ def _reproduce(arguments: argparse.Namespace) -> int:
     return 0
 
 
-_COMMANDS = (_info, _demo, _solve, _reproduce)
+_COMMANDS = (_info, _gpu, _demo, _solve, _reproduce)

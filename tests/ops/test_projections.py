@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import drpinn_fast as dr
 from drpinn_fast.ops import backend
-from zoo import ZOO, definite, normal, orthogonal, points, positive
+from zoo import ZOO, definite, normal, orthogonal, points, positive, results
 
 ARGUMENTS = {
     "polytope": [normal(6, 3)],
@@ -40,14 +40,6 @@ def test_opcheck(kind, method):
     assert set(report.values()) == {"SUCCESS"}
 
 
-def results(name, device="cpu", count=20_000):
-    dim, build, parameters = ZOO[name]
-    inputs = [t.clone().to(device).requires_grad_() for t in (normal(count, dim), *parameters)]
-    C = build(*inputs[1:])
-    y, squared = C.project(inputs[0]), C.squared_distance(inputs[0])
-    return [t.cpu() for t in (y, squared, *torch.autograd.grad(y.sum() + squared.sum(), inputs))]
-
-
 NATIVE = ["polygon", "polytope", "ellipsoid", "polyhedron", "simplex", "box", "ball", "cone"]
 NATIVE += ["program", "small program", "capped simplex", "cut ellipsoid"]
 
@@ -65,6 +57,7 @@ def test_thread_count_changes_no_bit(name, monkeypatch):
 def test_other_instruction_sets(name):
     tests = os.path.dirname(os.path.dirname(__file__))
     files = ["sets/test_properties.py", "sets/test_known_answers.py", "training/test_networks.py"]
+    files += ["ops/test_shortcuts.py"]
     files += ["sets/test_intersections.py::test_awkward_systems_are_optimal[0]"]
     files += ["reference/test_splitting.py::test_agrees_with_a_sparse_direct_solve"]
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *files]
@@ -83,33 +76,6 @@ def test_the_op_loads_no_solver_and_an_unknown_instruction_set_is_refused():
     environment = {**os.environ, "DRPINN_ISA": "mmx"}
     run = subprocess.run([sys.executable, "-c", check], env=environment, capture_output=True)
     assert b"this CPU runs only baseline" in run.stderr
-
-
-class Projected(torch.utils.data.Dataset):
-    def __len__(self):
-        return 2
-
-    def __getitem__(self, index):
-        x = normal(20_000, 3, seed=index)
-        torch.set_num_threads(2)  # a worker starts with one, which would never enter OpenMP
-        return dr.Polytope(normal(9, 3)).project(x)
-
-
-@pytest.fixture
-def two_threads():
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    yield
-    torch.set_num_threads(before)
-
-
-def test_forked_data_loader_workers(two_threads):
-    assert backend.threads() == 2
-    expected = [Projected()[0], Projected()[1]]  # starts OpenMP's threads before the fork
-    loader = torch.utils.data.DataLoader(
-        Projected(), None, num_workers=2, multiprocessing_context="fork", timeout=60
-    )
-    assert_close(list(loader), expected)
 
 
 def test_a_model_trains_the_same_under_inductor():

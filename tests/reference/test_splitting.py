@@ -27,7 +27,9 @@ def by_sparse_lu(u0, strength, dt, steps, spacing):
 
 
 @pytest.mark.parametrize(
-    "grid", [(1, 1), (1, 7), (2, 2), (6, 1), (9, 16), (49, 49), (70, 33), (131, 140), (3, 700)]
+    "grid",
+    [(1, 1), (1, 7), (2, 2), (6, 1), (9, 16), (49, 49), (70, 33), (131, 140), (3, 700)]
+    + [(383, 390), (520, 531)],
 )
 def test_agrees_with_a_sparse_direct_solve(grid):
     u0, spacing = normal(*grid), (0.02, 0.03)

@@ -34,7 +34,20 @@ from drpinn_fast.training.solve import solve
 
 @dataclass
 class SweepRun:
-    """`problem` and `recipe` are keys or positions. It has a `solution`, or else an `error`."""
+    """One run of a `sweep`.
+
+    Args:
+        problem: its key, or its position in a list.
+        recipe: the same.
+        seed: of the run.
+        solution: None if it failed. Default: None.
+        error: why it failed, and otherwise None. Default: None.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.SweepRun("slow", 0, 1, error="out of memory").solution is None
+        True
+    """
 
     problem: Any
     recipe: Any
@@ -54,10 +67,26 @@ def sweep(
     client: Any = None,
     progress: bool | None = None,
 ) -> list[SweepRun]:
-    """Solves each problem with each recipe and seed, and returns the runs in that order.
+    """Solves each problem with each recipe and seed.
 
-    Solutions are stored in the folder `out`, and a rerun solves only those missing from it. The
-    runs share `workers` local processes, or go to `client`: a Dask client or a scheduler's address.
+    Args:
+        problems: one, a list, or a dict by name.
+        recipes: the same; by default the default recipe.
+        seeds: whole numbers. Default: (0,).
+        out: a folder that stores each solution, so that a rerun solves only those missing from it;
+            by default none is kept.
+        workers: how many local processes share the runs; by default one a thread of torch.
+        client: a Dask client or a scheduler's address, in place of local processes. Default: None.
+        progress: whether to show a bar; by default a terminal does.
+
+    Returns:
+        A list of `SweepRun`s, ordered by problem, then recipe, then seed.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> decay = dr.DifferentialInclusion(lambda t, x: -x, [1.0], 1.0)
+        >>> [run.solution.report.converged for run in dr.sweep(decay, workers=1)]
+        [True]
     """
     named_problems, named_recipes = _named(problems, "problems"), _named(recipes, "recipes")
     for problem in named_problems.values():

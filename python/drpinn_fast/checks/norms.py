@@ -76,9 +76,25 @@ def frames_of(solution: Solved, times: Tensor, grid: Tensor, outside: float = 0.
 
 @plain_torch()
 def decay_curves(solution: Solved, times: int = 121, nodes: int | None = None) -> Decay:
-    """The norms at equispaced times, on a grid of `nodes` along each axis.
+    """A PDE solution's norms over time.
 
     Beyond three dimensions they are taken at 4,096 places, and `l2` is the root mean square.
+
+    Args:
+        solution: of a `ParabolicInclusion`.
+        times: how many, equispaced with both ends. Default: 121.
+        nodes: of the grid along each axis; by default as suits the dimension.
+
+    Returns:
+        `times`, `l2` and `sup`, each (times,). Its `first_entry(level)` and
+        `persistent_entry(level)` give the time at which the sup-norm first falls, and stays, under
+        a level, or None.
+
+    Examples:
+        >>> import torch, drpinn_fast as dr
+        >>> heat = dr.ParabolicInclusion(lambda t, x, u: 0 * u, torch.sin, dr.Box(0, torch.pi), 1.0)
+        >>> round(dr.decay_curves(dr.solve(heat), times=3).sup[-1].item(), 2)
+        0.37
     """
     region, problem = domain_of(solution), solution.problem
     if len(region.lower) > MOST_GRIDDED:

@@ -18,34 +18,61 @@ from drpinn_fast.reference.selection import SteppingError
 
 @dataclass(frozen=True)
 class Report:
-    """What the checks found. Distances are norms of the residual that `residual` names.
+    """What the checks found, as `solution.report`. Printing it gives a summary.
 
-    `error` estimates the state's error, or is None if that cannot be done. For an ODE it is the
-    largest over time and coordinates, each against that coordinate's size. For a PDE it is the
-    largest root mean square in space, against the largest such size of the state. Beyond three
-    dimensions it is simulated, and `interval` holds it with a confidence of about 99%.
+    Args:
+        converged: whether `status` is `CONVERGED`.
+        reason: the figures, the likely cause of a failure, and what to try.
+        residual: "distance" or "graph"; the three distances are its norms.
+        mean_distance: over points that the training did not use.
+        max_distance: over the same.
+        mean_squared_distance: over the same.
+        condition_error: the largest miss of an initial, final or boundary value.
+        gap: the farthest from an admissible trajectory; for initial-value ODEs only.
+        truncation: the largest part of u0 that the splines, or the heat lift, miss.
+        steps: that were taken.
+        windows: of time, each with a network.
+        seconds: that it took.
+        status: a `Status`; by default `UNCHECKED`.
+        error: the state's estimated error, or None if that cannot be done. For an ODE it is the
+            largest over time and coordinates, each against that coordinate's size. For a PDE it is
+            the largest root mean square in space, against the largest such size of the state.
+            Default: None.
+        interval: beyond three dimensions `error` is simulated, and this holds it with a confidence
+            of about 99%. Default: None.
+        horizon: the last time, where something was chosen or fitted. Default: None.
+        cost: the value of the problem's `Cost`. Default: None.
+        unknowns: the fitted numbers, by name. Default: None.
+        standard_errors: of those; infinite where the data leave one open. Default: None.
+        misfit: the root mean square miss of the observations. Default: None.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> report = dr.solve(dr.DifferentialInclusion(lambda t, x: -x, [1.0], 1.0)).report
+        >>> report.converged and report.error < 1e-3
+        True
     """
 
     converged: bool
     reason: str
-    residual: str  # "distance" or "graph"
+    residual: str
     mean_distance: float
     max_distance: float
     mean_squared_distance: float
-    condition_error: float  # the largest miss of an initial, final or boundary value
-    gap: float | None  # the farthest from an admissible trajectory; initial-value ODEs only
-    truncation: float | None  # the largest part of u0 that the splines, or the heat lift, miss
+    condition_error: float
+    gap: float | None
+    truncation: float | None
     steps: int
     windows: int
     seconds: float
     status: Status = Status.UNCHECKED
     error: float | None = None
     interval: tuple[float, float] | None = None
-    horizon: float | None = None  # this and the rest are for what was chosen or fitted
+    horizon: float | None = None
     cost: float | None = None
     unknowns: dict[str, float] | None = None
-    standard_errors: dict[str, float] | None = None  # infinite where the data leave one open
-    misfit: float | None = None  # the root mean square miss of the observations
+    standard_errors: dict[str, float] | None = None
+    misfit: float | None = None
 
     def __str__(self) -> str:
         error = "" if self.error is None else f"estimated error {self.error:.1e}; "

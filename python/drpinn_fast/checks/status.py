@@ -6,8 +6,10 @@ import enum
 class Status(enum.StrEnum):
     """How a solve ended. `text` gives the likely cause, and what to try.
 
-    >>> print(Status.OUT_OF_STEPS.text)
-    The windows did not reach the horizon. Try more steps or a shorter horizon.
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> print(dr.Status.OUT_OF_STEPS.text)
+        The windows did not reach the horizon. Try more steps or a shorter horizon.
     """
 
     CONVERGED = "converged"
@@ -23,6 +25,7 @@ class Status(enum.StrEnum):
 
     @property
     def text(self) -> str:
+        """The likely cause, and what to try."""
         return self.advice()
 
     def advice(self, *untried: str) -> str:

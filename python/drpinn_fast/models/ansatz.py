@@ -25,16 +25,23 @@ _ROOT_FROM = 1e-2  # of the time scale; it keeps the root's slope finite
 
 @dataclass(frozen=True)
 class TrialForm:
-    """The trial function offset + gain * network.
+    """The trial function offset + gain * network, as an `Ansatz` gives it.
 
-    `offset` and `gain` are smooth torch functions from points (t, x), (N, 1 + n), to (N, d).
+    Args:
+        offset: a smooth torch function from points (t, x), (N, 1 + n), to (N, d).
+        gain: another, which vanishes where the offset already meets a side condition.
+        flow: `HeatLift`'s part of the offset, which solves the heat equation; by default none.
+        root_from: the network gets the root of the time since this long before the start; by
+            default it gets the time.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> from_one = dr.TrialForm(offset=lambda t: 1 + 0 * t, gain=lambda t: t)
     """
 
     offset: Field
     gain: Field
-    # A part of the offset that solves the heat equation, so that only its value is needed.
     flow: HeatSeries | None = None
-    # The network gets the root of the time since this long before the start, in place of the time.
     root_from: float | None = None
 
     def full_offset(self, points: Tensor) -> Tensor:
@@ -55,14 +62,34 @@ class TrialForm:
 
 
 class Ansatz:
-    """Subclass it and give `blend` to make your own."""
+    """How a network meets the side conditions. Subclass it and give `blend` to make your own.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> class Squared(dr.Ansatz):  # x0 + t² N(t), for a state that starts at rest
+        ...     def blend(self, problem, scales, rescale, dtype):
+        ...         return dr.TrialForm(lambda t: problem.x0 + 0 * t, lambda t: t**2)
+        >>> falling = dr.DifferentialInclusion(lambda t, x: -2 * t, [1.0], 1.0)
+        >>> dr.solve(falling, dr.Recipe(ansatz=Squared(), windows=False)).report.converged
+        True
+    """
 
     penalty_share: ClassVar[float] = 0.25  # a penalty's points, for each of the inclusion's
 
     def blend(
         self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype
     ) -> TrialForm:
-        """With `rescale`, the gain is such that the network's outputs are of order one."""
+        """The trial function for one window of time.
+
+        Args:
+            problem: what is being solved.
+            scales: the window's `start`, and the typical `speed` of each coordinate.
+            rescale: whether the gain should make the network's outputs of order one.
+            dtype: of the points that the form will get.
+
+        Returns:
+            A `TrialForm`.
+        """
         raise NotImplementedError
 
     def penalty(self, condition: SideCondition) -> float:
@@ -116,7 +143,12 @@ def _bubble_gain(region: Domain, scales: Scales, rescale: bool, dtype: torch.dty
 
 @dataclass(frozen=True)
 class InitialValue(Ansatz):
-    """x0 + t N(t), or u0(x) + t b(x) N(t, x) with b zero on the boundary: the paper's ansatz."""
+    """x0 + t N(t), or u0(x) + t b(x) N(t, x) with b zero on the boundary: the paper's ansatz.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> recipe = dr.Recipe(ansatz=dr.InitialValue())
+    """
 
     def blend(
         self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype
@@ -135,7 +167,12 @@ class InitialValue(Ansatz):
 
 @dataclass(frozen=True)
 class Endpoints(Ansatz):
-    """The straight line from x0 to the target, plus t (T - t) N(t)."""
+    """The ansatz of an ODE with a target: the line from x0 to the target, plus t (T - t) N(t).
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> recipe = dr.Recipe(ansatz=dr.Endpoints())
+    """
 
     def blend(
         self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype
@@ -159,6 +196,10 @@ class HeatLift(Ansatz):
     """The heat flow of u0 plus t b(x) N(t, x), which leaves the network only the reaction's effect.
 
     On a box the flow is a sine series. Elsewhere u0 decays at the rate of its Rayleigh quotient.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> recipe = dr.Recipe(ansatz=dr.HeatLift(), network=dr.MLP(48, 3))
     """
 
     def blend(
@@ -186,7 +227,13 @@ class HeatLift(Ansatz):
 class Penalty(Ansatz):
     """The bare network, with the side conditions as weighted terms of the loss.
 
-    `initial` weighs x0, the target and u0; `boundary` weighs a PDE's boundary values.
+    Args:
+        initial: the weight of x0, the target and u0. Default: 100.0.
+        boundary: that of a PDE's boundary values. Default: 100.0.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> recipe = dr.Recipe(ansatz=dr.Penalty(initial=1e3))
     """
 
     initial: float = 100.0
@@ -212,6 +259,14 @@ class RoughStart(Penalty):
     """`Penalty` for a PDE whose u0 has kinks or jumps, which diffusion smooths as √t does.
 
     The network takes that root in place of the time, and is scaled by the data's own size.
+
+    Args:
+        initial: the weight of u0 in the loss. Default: 10.0.
+        boundary: that of the boundary values. Default: 10.0.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> recipe = dr.Recipe(ansatz=dr.RoughStart(boundary=100.0))
     """
 
     initial: float = 10.0

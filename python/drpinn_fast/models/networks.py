@@ -28,11 +28,19 @@ Recording = tuple[ChannelPass, Jet]  # a pass through a TanhNetwork, and its out
 
 @dataclass(frozen=True)
 class MLP:
-    """A tanh network with `depth` hidden layers of `width`; `solve` sizes its ends to the problem.
+    """A tanh network; `solve` sizes its ends to the problem.
 
-    `init` is a function such as `torch.nn.init.xavier_normal_`, and the biases are then zero. The
-    default suits inputs in [-1, 1], and starts from the zero function. With `mixed_precision` the
-    layers run in float32 while gradients are taken, which is faster.
+    Args:
+        width: of each hidden layer. Default: 16.
+        depth: the number of hidden layers. Default: 2.
+        init: a function such as `torch.nn.init.xavier_normal_`, and the biases are then zero. The
+            default suits inputs in [-1, 1], and starts from the zero function.
+        mixed_precision: whether the layers run in float32 while gradients are taken, which is
+            faster. Default: False.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> recipe = dr.Recipe(network=dr.MLP(64, 3))
     """
 
     width: int = 16

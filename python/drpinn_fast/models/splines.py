@@ -29,8 +29,10 @@ class Splines:
         most_units: the most B-splines in a window. The default keeps a step to about a second:
             4,000 in one dimension, 10,000 in two and 4,500 in three, and fewer for a system.
 
-    >>> Splines(20_000).most_units
-    20000
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.Splines(20_000).most_units
+        20000
     """
 
     most_units: int | None = None

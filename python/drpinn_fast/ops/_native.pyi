@@ -1,12 +1,15 @@
 """The interface of every `_native_*` extension module. Tensors are contiguous."""
 
+from collections.abc import Callable
+
 from torch import Tensor
 
 # Absent; one row, or one for each point; or rows and the row that each point looks up.
 # Parameters have the dtype of x on a CPU, and float64 on a GPU. Their gradients are float64.
 Operand = Tensor | tuple[Tensor, Tensor] | None
 Sizes = tuple[int, int, int, int]  # kind, dimension, count, equalities
-Place = tuple[int, int, int]  # threads, CUDA device, CUDA stream
+# Threads; then a CUDA device, its stream, and a function that gives so many bytes on it.
+Place = tuple[int, int, int, Callable[[int], Tensor] | None]
 Grid = tuple[int, int, float, float, float]  # rows, columns, their spacings, dt
 
 openmp: bool

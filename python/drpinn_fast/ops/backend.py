@@ -29,6 +29,8 @@ else:
 
 cuda = _load("cuda") if importlib.util.find_spec(f"{__package__}._native_cuda") else None
 library = torch.library.Library("drpinn_fast", "DEF")
+# For ops that wait for the device, so that an invalid set raises at the call.
+WAITS = (torch.Tag.cudagraph_unsafe,)
 
 _serial = not cpu.openmp
 
@@ -45,6 +47,3 @@ if hasattr(os, "register_at_fork"):
 
 def threads() -> int:
     return 1 if _serial else torch.get_num_threads()
-
-
-__all__ = ["available_instruction_sets", "cpu", "cuda", "instruction_set", "library", "threads"]

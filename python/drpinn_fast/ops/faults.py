@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.ops import modes
-from drpinn_fast.ops.backend import library
+from drpinn_fast.ops.backend import WAITS, library
 from drpinn_fast.ops.kinds import Kind, Shape, broadcast_batch
 
 # In the order of `Fault` in kernels/common.hpp.
@@ -27,7 +27,20 @@ _WORDING = (
 
 
 class InvalidSetError(ValueError):
-    """A set's values are invalid. `index` is the first bad batch index, () for a single set."""
+    """A set's values are invalid. It is a `ValueError`.
+
+    Args:
+        cause: what is wrong, with the argument's name.
+        index: the first bad batch index, which is () for a single set. Default: ().
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> try:
+        ...     dr.Ball([[1.0], [-1.0]]).project([0.0])
+        ... except dr.InvalidSetError as error:
+        ...     print(error.index)
+        (1,)
+    """
 
     def __init__(self, cause: str, index: Shape = ()) -> None:
         super().__init__(cause, index)
@@ -71,7 +84,7 @@ def _require_batched(info: Any, dims: tuple[int, None], holds: Tensor, cause: st
     return torch.ops.drpinn_fast.require(holds.movedim(dims[0], 0), cause), None
 
 
-library.define("require(Tensor holds, str cause) -> Tensor")
+library.define("require(Tensor holds, str cause) -> Tensor", tags=WAITS)
 library.impl("require", _require, "CompositeExplicitAutograd")
 torch.library.register_fake(
     "drpinn_fast::require", lambda holds, cause: holds.new_empty(()), lib=library

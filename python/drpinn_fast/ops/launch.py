@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from drpinn_fast.ops import backend, modes
+from drpinn_fast.ops import backend, gpu, modes
 from drpinn_fast.ops.faults import native_error
 from drpinn_fast.ops.kinds import Kind, Layout, Parameter, Shape
 
@@ -56,21 +56,32 @@ def check_types(kind: Kind, x: Tensor, parameters: Parameters) -> None:
             )
 
 
-def _engine(x: Tensor) -> tuple[Any, tuple[int, int, int]]:
+def _engine(x: Tensor) -> tuple[Any, Any]:
     if x.is_cpu:
-        return backend.cpu, (backend.threads(), 0, 0)
-    return backend.cuda, (1, x.device.index, torch.cuda.current_stream(x.device).cuda_stream)
+        return backend.cpu, (backend.threads(), 0, 0, None)
+    return gpu.Engine(backend.cuda), None
 
 
 def _needs_detour(x: Tensor) -> bool:
     if x.is_cpu or (x.is_cuda and backend.cuda is not None):
         return False
-    _warn_of_detour(x.device.type)
+    warn_of_detour(x.device.type)
     return True
 
 
+def lacks_float64(x: Tensor) -> bool:
+    return not x.is_cpu and x.device.type == "mps"
+
+
+def _returned(result: Tensor | None, x: Tensor) -> Tensor | None:
+    """What the device cannot hold stays on the CPU, where the backward pass will want it."""
+    if result is None or (result.dtype is torch.float64 and lacks_float64(x)):
+        return result
+    return result.to(x.device)
+
+
 @functools.cache
-def _warn_of_detour(device: str) -> None:
+def warn_of_detour(device: str) -> None:
     warnings.warn(
         f"this build of drpinn-fast has no {device} kernels, so projections go through the CPU",
         stacklevel=2,
@@ -95,7 +106,7 @@ def _operand(spec: Parameter, tensor: Tensor, batch: Shape) -> Tensor | tuple[Te
     if not tensor.is_contiguous():
         # An expanded set is still one set.
         tensor = tensor[tuple(slice(None if step else 1) for step in tensor.stride()[:-axes])]
-    return _spread(modes.materialized(tensor if tensor.is_cpu else tensor.double()), axes, batch)
+    return _spread(modes.materialized(tensor), axes, batch)
 
 
 def _prepare(kind: Kind, x: Tensor, parameters: Parameters) -> tuple[_Plan, Tensor, list[Any]]:
@@ -133,7 +144,7 @@ def find(
     if not x.is_cpu and _needs_detour(x):
         check_types(kind, x, parameters)
         results = find(kind, distance, faces, x.cpu(), _on_cpu(parameters), vector)
-        return tuple(None if result is None else result.to(x.device) for result in results)
+        return tuple(_returned(result, x) for result in results)
     plan, x, operands = _prepare(kind, x, parameters)
     batch, face, dual = plan.layout.batch, None, None
     found = torch.empty_like(x) if vector else None

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.ops import launch
-from drpinn_fast.ops.backend import library
+from drpinn_fast.ops.backend import WAITS, library
 from drpinn_fast.ops.kinds import KINDS, Kind, Layout
 from drpinn_fast.ops.launch import Found, Parameters
 
@@ -55,7 +55,8 @@ def _search_batched(
 
 library.define(
     "search(str kind, bool distance, bool faces, Tensor x, Tensor?[] parameters)"
-    " -> (Tensor, Tensor, Tensor, Tensor)"
+    " -> (Tensor, Tensor, Tensor, Tensor)",
+    tags=WAITS,
 )
 library.impl("search", _search, "CompositeExplicitAutograd")
 torch.library.register_fake("drpinn_fast::search", _search_fake, lib=library)

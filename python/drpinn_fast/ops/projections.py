@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.ops import launch, modes
-from drpinn_fast.ops.backend import library
+from drpinn_fast.ops.backend import WAITS, library
 from drpinn_fast.ops.derivatives import NativeRule, polytope_weights, rebuilt
 from drpinn_fast.ops.kinds import KINDS, POLYTOPE_WEIGHTS, ZONOTOPE, Kind
 from drpinn_fast.ops.primitives import fake_layout, lead_with_batch
@@ -18,7 +18,9 @@ def _register(kind: Kind, distance: bool) -> Any:
     omitted = [None] if distance and kind is ZONOTOPE else []
     declared = kind.parameters[: len(kind.parameters) - len(omitted)]
     arguments = "".join(f", Tensor{'?' * p.optional} {p.name}" for p in declared)
-    library.define(f"{name}(Tensor x{arguments}) -> Tensor", tags=torch.Tag.pt2_compliant_tag)
+    library.define(
+        f"{name}(Tensor x{arguments}) -> Tensor", tags=(torch.Tag.pt2_compliant_tag, *WAITS)
+    )
     op = getattr(torch.ops.drpinn_fast, name).default
 
     def native(x: Tensor, *parameters: Tensor | None) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.ops import launch
-from drpinn_fast.ops.backend import library
+from drpinn_fast.ops.backend import WAITS, library
 from drpinn_fast.ops.faults import required
 from drpinn_fast.ops.grafting import with_value
 from drpinn_fast.ops.kinds import KINDS, Kind
@@ -54,7 +54,9 @@ def _climb_batched(info: Any, dims: Any, kind: str, heading: Tensor, parameters:
     return torch.ops.drpinn_fast.climb(kind, heading, parameters), (0, 0)
 
 
-library.define("climb(str kind, Tensor heading, Tensor?[] parameters) -> (Tensor, Tensor)")
+library.define(
+    "climb(str kind, Tensor heading, Tensor?[] parameters) -> (Tensor, Tensor)", tags=WAITS
+)
 library.impl("climb", _climb, "CompositeExplicitAutograd")
 torch.library.register_fake("drpinn_fast::climb", _climb_fake, lib=library)
 torch.library.register_vmap("drpinn_fast::climb", _climb_batched, lib=library)

@@ -31,11 +31,24 @@ def jacobian_by_autograd(residuals: Tensor, parameters: list[Tensor]) -> Tensor:
 
 
 class LevenbergMarquardt(torch.optim.Optimizer):
-    """Minimises |r|². A step solves a dense system, so it suits a few thousand weights at most.
+    """An optimizer that minimises |r|². A step solves a dense system, so it suits a few thousand
+    weights at most.
 
-    `caution` damps all but the last two parameters, a network's output layer, that much more. The
-    model is then nearly linear in what moves, which is what lets the last digits converge. With
-    `math.inf` only that layer moves, and a `dr.MLP` may then have hundreds of outputs.
+    Args:
+        params: the tensors to optimise, as one group.
+        damping: the first one, which then adapts. Default: 1e-5.
+        caution: damps all but the last two parameters, a network's output layer, that much more.
+            The model is then nearly linear in what moves, which is what lets the last digits
+            converge. With `math.inf` only that layer moves, and a `dr.MLP` may then have hundreds
+            of outputs. Default: 1.0.
+
+    Examples:
+        >>> import torch, drpinn_fast as dr
+        >>> root = torch.ones(1, dtype=torch.float64, requires_grad=True)
+        >>> optimizer = dr.LevenbergMarquardt([root])
+        >>> losses = [optimizer.step(lambda: root**2 - 2) for _ in range(6)]
+        >>> round(root.item(), 6)
+        1.414214
     """
 
     def __init__(self, params: Iterable[Any], damping: float = 1e-5, caution: float = 1.0) -> None:
@@ -51,9 +64,15 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         residuals: Callable[[], Tensor],
         linearize: Linearize | None = None,
     ) -> float:
-        """`residuals` returns r. `linearize`, if given, returns r and its Jacobian faster.
+        """Takes one step. A trial that gives NaN or no decrease is taken back.
 
-        Returns |r|² before the step. A trial that gives NaN or no decrease is taken back.
+        Args:
+            residuals: a function of no arguments that returns r, (N,).
+            linearize: one that returns r and its Jacobian, (N, weights), faster than autograd,
+                which is the default.
+
+        Returns:
+            |r|² before the step.
         """
         group = self.param_groups[0]
         parameters = [p for p in group["params"] if p.requires_grad]

@@ -5,7 +5,18 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Staircase:
-    """1 for `hold` steps, then multiplied by `factor` after each `every` more."""
+    """A schedule of the learning rate: 1 at first, then falling in steps.
+
+    Args:
+        hold: the steps before the count starts.
+        factor: by which each stair multiplies it.
+        every: the steps of a stair.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.Staircase(100, 0.5, 10)(step=120, steps=1000)
+        0.25
+    """
 
     hold: int
     factor: float
@@ -17,7 +28,16 @@ class Staircase:
 
 @dataclass(frozen=True)
 class LinearDecay:
-    """1 for the fraction `hold` of the steps, then falling linearly to zero."""
+    """A schedule of the learning rate: 1 at first, then falling linearly to zero.
+
+    Args:
+        hold: the fraction of the steps at 1. Default: 0.5.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.LinearDecay()(step=75, steps=100)
+        0.5
+    """
 
     hold: float = 0.5
 

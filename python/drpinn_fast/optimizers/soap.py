@@ -8,7 +8,19 @@ from torch import Tensor
 
 
 class SOAP(torch.optim.Optimizer):
-    """Vectors get plain Adam. The bases of a matrix are refreshed every `refresh` steps."""
+    """An optimizer: Adam in the eigenbases of each matrix's gradients. Vectors get plain Adam.
+
+    Args:
+        params: the tensors to optimise, or groups of them.
+        lr: the learning rate. Default: 0.003.
+        betas: the decay of the first and of the second moments. Default: (0.95, 0.99).
+        refresh: the steps between two updates of the bases. Default: 5.
+        eps: added to the root of the second moment. Default: 1e-12.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> recipe = dr.Recipe(optimizer=lambda params: dr.SOAP(params, lr=1e-3))
+    """
 
     def __init__(
         self,

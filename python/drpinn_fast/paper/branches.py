@@ -27,7 +27,23 @@ class BranchCloud(NamedTuple):
 @torch.no_grad()
 @plain_torch()
 def branch_cloud(solution: Solution, count: int = 4000, seed: int = 0) -> BranchCloud:
-    """Which admissible rates the network takes. The distance is the paper's, however it trained."""
+    """Which admissible rates the network takes. The distance is the paper's, however it trained.
+
+    Args:
+        solution: of a PDE with one component.
+        count: of uniform points (t, x). Default: 4000.
+        seed: of those points. Default: 0.
+
+    Returns:
+        `points` (count, 1 + n), and `u`, `rate` and `squared_distance`, each (count,). Its
+        `violations(threshold)` counts the squared distances over a threshold.
+
+    Examples:
+        >>> import torch, drpinn_fast as dr
+        >>> heat = dr.ParabolicInclusion(lambda t, x, u: 0 * u, torch.sin, dr.Box(0, torch.pi), 1.0)
+        >>> dr.branch_cloud(dr.solve(heat), count=50).rate.shape
+        torch.Size([50])
+    """
     domain_of(solution)
     if solution.problem.dim > 1:
         raise ValueError("branch_cloud takes a state of one component")

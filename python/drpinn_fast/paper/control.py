@@ -25,13 +25,32 @@ def raw_controls() -> Polytope:
 
 @plain_torch()
 def linear_control() -> DifferentialInclusion:
-    """x' ∈ A x + U from (1, 0), until t = 1.5."""
+    """The paper's first problem: x' ∈ A x + U from (1, 0), until t = 1.5.
+
+    Returns:
+        A `DifferentialInclusion`.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.examples.linear_control().horizon
+        1.5
+    """
     controls = raw_controls().reduced()
     turn = {dtype: DRIFT.T.to(dtype) for dtype in (torch.float32, torch.float64)}
     return DifferentialInclusion(lambda t, x: x @ turn[x.dtype] + controls, [1.0, 0.0], 1.5)
 
 
 def linear_control_recipe() -> Recipe:
+    """How the paper trains `linear_control`.
+
+    Returns:
+        A `Recipe`.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.examples.linear_control_recipe().network.width
+        64
+    """
     return Recipe(
         network=MLP(64, 3, torch.nn.init.xavier_normal_),
         ansatz=InitialValue(),

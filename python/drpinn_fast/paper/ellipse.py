@@ -34,13 +34,35 @@ def controls(t: Tensor) -> Ellipse:
 
 @plain_torch()
 def rotating_ellipse(target: Values = (1.8, 0.1)) -> DifferentialInclusion:
-    """x' ∈ g(t, x) + E(t), from the origin to `target` at t = 3."""
+    """The paper's second problem: x' ∈ g(t, x) + E(t), from the origin, until t = 3.
+
+    Args:
+        target: the last state, (2,). Default: (1.8, 0.1).
+
+    Returns:
+        A `DifferentialInclusion`.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.examples.rotating_ellipse([1.5, 0.0]).dim
+        2
+    """
     return DifferentialInclusion(
         lambda t, x: drift(t, x) + controls(t), [0.0, 0.0], HORIZON, target
     )
 
 
 def rotating_ellipse_recipe() -> Recipe:
+    """How the paper trains `rotating_ellipse`.
+
+    Returns:
+        A `Recipe`.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.examples.rotating_ellipse_recipe().ansatz
+        Endpoints()
+    """
     return Recipe(
         network=MLP(64, 3, torch.nn.init.xavier_uniform_),
         ansatz=Endpoints(),

@@ -23,13 +23,37 @@ def bump(x: Tensor) -> Tensor:
 
 @plain_torch()
 def relay(strength: float = 0.6, band: float = 0.05) -> ParabolicInclusion:
-    """u_t - Δu ∈ -strength Sign(u, band) on the unit square, until t = 0.3."""
+    """The paper's third problem: u_t - Δu ∈ -strength Sign(u, band) on the unit square, until t =
+    0.3.
+
+    Args:
+        strength: a positive number. Default: 0.6.
+        band: the half-width in which the relay is set-valued; 0 is the exact relay. Default: 0.05.
+
+    Returns:
+        A `ParabolicInclusion`.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.examples.relay(band=0).horizon
+        0.3
+    """
     return ParabolicInclusion(
         lambda t, x, u: -strength * Sign(u, band), bump, Box([0, 0], [1, 1]), horizon=0.3
     )
 
 
 def relay_recipe() -> Recipe:
+    """How the paper trains `relay`.
+
+    Returns:
+        A `Recipe`.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.examples.relay_recipe().steps
+        40000
+    """
     return Recipe(
         network=MLP(128, 5, torch.nn.init.xavier_normal_),
         ansatz=InitialValue(),

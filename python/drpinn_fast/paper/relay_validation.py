@@ -58,9 +58,28 @@ def validate_relay(
     substeps: int = 250,
     samples: int = 200_000,
 ) -> RelayValidation:
-    """Compares on `times` by `nodes`² points, with `substeps` reference steps between two times.
+    """Compares a solution of `examples.relay` with the exact relay, by `relay_flow`.
 
-    The mean and the maximum are over `samples` uniform points.
+    Args:
+        solution: of that problem.
+        strength: as it was given there.
+        band: likewise. Default: 0.0.
+        times: how many are compared. Default: 121.
+        nodes: of the grid along each axis. Default: 101.
+        substeps: of the reference between two times. Default: 250.
+        samples: uniform points for the mean and the maximum of the distance. Default: 200000.
+
+    Returns:
+        The paper's figures, among them `relative_error` in L² over space and time,
+        `mean_squared_distance`, and the `first_entry`, `persistent_entry` and `reference_entry`
+        into the band, each None if it never comes.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> solution = dr.solve(dr.examples.relay(0.6, 0))
+        >>> found = dr.validate_relay(solution, 0.6, nodes=41, substeps=20, samples=1000)
+        >>> found.relative_error < 0.01
+        True
     """
     region, problem, cloud = domain_of(solution), solution.problem, branch_cloud(solution, seed=1)
     _check_is_relay(problem, region, cloud, strength, band)

@@ -72,7 +72,27 @@ def epoch_seconds(problem: Problem, recipe: Recipe, epochs: int, repeats: int) -
 def scalability(
     A: Values, vertices: Values, x0: Values, horizon: float, points: int = 100, repeats: int = 5
 ) -> Scalability:
-    """Times the paper's linear-control recipe on `points` collocation times."""
+    """Times an epoch of the paper's recipe on x' ∈ A x + hull(vertices), with our projection and
+    with SLSQP.
+
+    Args:
+        A: (d, d).
+        vertices: (K, d).
+        x0: the first state, (d,).
+        horizon: the last time.
+        points: collocation times. Default: 100.
+        repeats: of each timing. Default: 5.
+
+    Returns:
+        The counts `vertices` and `extreme`, and `seconds`: an epoch's mean and deviation, by
+        "native" or "SLSQP" and by whether only the extreme points were kept.
+
+    Examples:
+        >>> import torch, drpinn_fast as dr
+        >>> corners = [[0, 0], [3, 0], [0, 3], [1, 1]]
+        >>> dr.scalability(torch.eye(2), corners, [0, 0], 1.0, points=4, repeats=2).extreme
+        3
+    """
     matrix, raw = as_tensor(A, "A"), Polytope(vertices)
     recipe, seconds = replace(linear_control_recipe(), sampler=Equispaced(points)), {}
     for is_reduced, hull in ((False, raw), (True, reduced := raw.reduced())):

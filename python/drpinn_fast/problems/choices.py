@@ -19,9 +19,12 @@ class Cost:
 
     Args:
         running: None, or a function of t (N, 1), x and the velocity (N, d) that gives (N, 1).
-        final: None, or a function of t and x that gives (N, 1).
+            Default: None.
+        final: None, or a function of t and x that gives (N, 1). Default: None.
 
-    >>> soonest = Cost(final=lambda t, x: t)
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> soonest = dr.Cost(final=lambda t, x: t)
     """
 
     running: Callable[[Tensor, Tensor, Tensor], Any] | None = None
@@ -49,11 +52,13 @@ class Unknown:
 
     Args:
         guess: where the search starts. It also sets the number's scale, unless it is zero.
-        lower: the least that it may be.
-        upper: the most.
+        lower: the least that it may be. Default: -inf.
+        upper: the most. Default: inf.
 
-    >>> Unknown(0.2, 0, 5)
-    Unknown(0.2, 0, 5)
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.Unknown(0.2, 0, 5)
+        Unknown(0.2, 0, 5)
     """
 
     def __init__(self, guess: float, lower: float = -math.inf, upper: float = math.inf) -> None:
@@ -86,10 +91,12 @@ class Observations:
         t: their times, (N,) or (N, 1), in any order and at any spacing.
         values: (N,) or (N, k). A NaN is a missing value.
         of: what is measured, as a function from (t, state) to (N, k); by default the whole state.
-        at: for a PDE their places, (N, n).
+        at: for a PDE their places, (N, n). Default: None.
 
-    >>> Observations([0.1, 0.5], [0.9, float("nan")], of=lambda t, x: x[:, :1]).count
-    1
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.Observations([0.1, 0.5], [0.9, float("nan")], of=lambda t, x: x[:, :1]).count
+        1
     """
 
     def __init__(

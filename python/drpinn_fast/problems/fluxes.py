@@ -21,9 +21,11 @@ class Flux:
             `-k * u` is Robin's condition, and `-dr.NormalCone(dr.Box(0, inf), u)` is Signorini's.
         where: a function from x, (N, n), to booleans (N,) or (N, 1), which picks the part of the
             boundary that has the flux; by default all of it.
-        elsewhere: the value of u on the rest, as a number or a function of (t, x).
+        elsewhere: the value of u on the rest, as a number or a function of (t, x). Default: 0.0.
 
-    >>> cooled_at_the_right = Flux(lambda t, x, u: -2 * u, where=lambda x: x > 0.5, elsewhere=1.0)
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> right_cooled = dr.Flux(lambda t, x, u: -2 * u, where=lambda x: x > 0.5, elsewhere=1.0)
     """
 
     def __init__(

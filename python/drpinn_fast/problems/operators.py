@@ -90,8 +90,10 @@ class Diffusion(Operator):
             symmetric (n, n) matrix. Or a function of (t, x) that gives (N, 1), (N, m) or (N, n, n).
         velocity: v, as (n,) or a function that gives (N, n); by default none.
 
-    >>> Diffusion(lambda t, x: 1 + x**2, velocity=[0.5]).is_constant
-    False
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.Diffusion(lambda t, x: 1 + x**2, velocity=[0.5]).is_constant
+        False
     """
 
     is_conservative = True
@@ -181,11 +183,13 @@ class Ito(Operator):
 
     Args:
         drift: b, as a number, (n,), or a function of (t, x) that gives (N, n).
-        volatility: σ, as a number, a diagonal (n,) or a matrix (n, k). Or a function that gives
-            (N, 1), (N, n) or (N, n, k).
+        volatility: σ, as a number, a diagonal (n,) or a matrix (n, k). Or a function that gives (N,
+            1), (N, n) or (N, n, k).
 
-    >>> Ito(0.05 - 0.2**2 / 2, 0.2).is_constant  # the logarithms of independent assets
-    True
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.Ito(0.05 - 0.2**2 / 2, 0.2).is_constant  # the logarithms of independent assets
+        True
     """
 
     def __init__(self, drift: Coefficient, volatility: Coefficient) -> None:

@@ -28,15 +28,19 @@ class DifferentialInclusion(Problem):
         x0: the first state, (d,), or a set from which it is chosen.
         horizon: the last time, or an `Unknown`.
         target: the last state, (d,), or a set that holds it; by default it is free.
-        breaks: times at which `rhs` jumps, such as both ends of a very short pulse.
-        cost: a `Cost`, whose least is sought.
-        within: a set that holds the state at all times, or a function of t that gives one.
-        guess: a function from t to states (N, d), from which the search starts.
-        unknowns: names of numbers that `rhs` takes by keyword, each with its `Unknown`.
-        observations: `Observations`, to which all that is free is fitted.
+        breaks: times at which `rhs` jumps, such as both ends of a very short pulse. Default: ().
+        cost: a `Cost`, whose least is sought. Default: None.
+        within: a set that holds the state at all times, or a function of t that gives one. Default:
+            None.
+        guess: a function from t to states (N, d), from which the search starts. Default: None.
+        unknowns: names of numbers that `rhs` takes by keyword, each with its `Unknown`. Default:
+            None.
+        observations: `Observations`, to which all that is free is fitted. Default: None.
 
-    >>> DifferentialInclusion(lambda t, x: -x, [1.0, 2.0], 3.0).dim
-    2
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.DifferentialInclusion(lambda t, x: -x, [1.0, 2.0], 3.0).dim
+        2
     """
 
     inputs = 1

@@ -41,16 +41,19 @@ class ParabolicInclusion(Problem):
         domain: a `Box`, `Ball`, `Ellipsoid`, `Polytope`, `Region` or `WholeSpace`, of at most 256
             dimensions.
         horizon: the last time.
-        diffusivity: short for `operator=dr.Diffusion(diffusivity)`.
+        diffusivity: short for `operator=dr.Diffusion(diffusivity)`. Default: 1.0.
         boundary: the value of u there, as a number, (m,) or a function of (t, x); or a `Flux`.
-        breaks: times at which the data jump, such as both ends of a very short pulse.
+            Default: 0.0.
+        breaks: times at which the data jump, such as both ends of a very short pulse. Default: ().
         operator: L, as a `Diffusion` or an `Ito`; by default the Laplacian.
         unknowns: names of numbers that `reaction` takes by keyword, each with its `Unknown`.
-        observations: the `Observations` to which those are fitted.
+            Default: None.
+        observations: the `Observations` to which those are fitted. Default: None.
 
-    >>> from drpinn_fast import Box, Sign
-    >>> ParabolicInclusion(lambda t, x, u: -Sign(u), lambda x: 1.0, Box(0, 1), 0.3).dim
-    1
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.ParabolicInclusion(lambda t, x, u: -dr.Sign(u), lambda x: 1.0, dr.Box(0, 1), 0.3).dim
+        1
     """
 
     dim = 1

@@ -22,10 +22,12 @@ class Region(Domain):
         level: a function from x, (N, n), to (N, 1). It is continuous, and may have kinks.
         bounds: a bounded `dr.Box`. Where the region reaches it, its sides are boundary too.
 
-    >>> from drpinn_fast import Box
-    >>> ring = Region(lambda x: 0.25 - (x.norm(dim=1, keepdim=True) - 1.5) ** 2, Box([-2, -2], 2))
-    >>> ring.contains(torch.tensor([[0.0, 0.0], [1.5, 0.0]])).tolist()
-    [False, True]
+    Examples:
+        >>> import torch, drpinn_fast as dr
+        >>> level = lambda x: 0.25 - (x.norm(dim=1, keepdim=True) - 1.5) ** 2
+        >>> ring = dr.Region(level, dr.Box([-2, -2], 2))
+        >>> ring.contains(torch.tensor([[0.0, 0.0], [1.5, 0.0]])).tolist()
+        [False, True]
     """
 
     is_convex = False

@@ -30,8 +30,10 @@ class WholeSpace:
     Args:
         near: a point, (n,), or a bounded `dr.Box`.
 
-    >>> len(WholeSpace([0.0] * 20).lower)
-    20
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> len(dr.WholeSpace([0.0] * 20).lower)
+        20
     """
 
     @plain_torch()

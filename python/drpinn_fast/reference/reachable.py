@@ -22,9 +22,18 @@ class Cloud(NamedTuple):
 
 
 class ReachableTube:
-    """Where x' ∈ A x + controls can be at time t, from x0. `controls` is one bounded set.
+    """Where x' ∈ A x + controls can be at each time. Answers are float64.
 
-    Times are a number or (N,), and directions and points are (d,) or (N, d). Answers are float64.
+    Args:
+        A: (d, d).
+        controls: one bounded set.
+        x0: the first state, (d,).
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> cart = dr.ReachableTube([[0, 1], [0, 0]], dr.Box([0, -1], [0, 1]), x0=[0, 0])
+        >>> round(cart.support(1.0, [1, 0]).item(), 6)  # the farthest position
+        0.5
     """
 
     def __init__(self, A: Values, controls: ConvexSet, x0: Values) -> None:
@@ -41,20 +50,43 @@ class ReachableTube:
         self._strength = controls.support_point(self._axes).abs().max().item()
 
     def support_point(self, t: Values, direction: Values) -> Tensor:
-        """A reachable point that is farthest along each direction, (N, d)."""
+        """A reachable point that is farthest along each direction.
+
+        Args:
+            t: a number or (N,).
+            direction: (d,) or (N, d).
+
+        Returns:
+            (N, d).
+        """
         t, directions = self._rows(t, direction, "direction")
         chunks = zip(t.split(256), unit(directions).split(256), strict=True)
         return torch.cat([self._farthest(*chunk) for chunk in chunks])
 
     def support(self, t: Values, direction: Values) -> Tensor:
-        """The support function, (N,)."""
+        """The support function: the largest inner product of a reachable point with each direction.
+
+        Args:
+            t: a number or (N,).
+            direction: (d,) or (N, d).
+
+        Returns:
+            (N,).
+        """
         t, directions = self._rows(t, direction, "direction")
         return (self.support_point(t, directions) * directions).sum(-1)
 
     def distance(self, t: Values, x: Values) -> Tensor:
-        """From each point to the set at its time, (N,). Zero means that the point is reachable.
+        """From each point to the set at its time.
 
         The hull of support points grows towards the point until the support function confirms it.
+
+        Args:
+            t: a number or (N,).
+            x: (d,) or (N, d).
+
+        Returns:
+            (N,). Zero means that the point is reachable.
         """
         t, x = self._rows(t, x, "x")
         corners = torch.stack([self.support_point(t, axis) for axis in self._axes], 1)
@@ -72,10 +104,30 @@ class ReachableTube:
         raise RuntimeError(f"the distance of row {rows[0]} from the reachable set did not settle")
 
     def contains(self, t: Values, x: Values, atol: float = 1e-6) -> Tensor:
+        """Whether each point is reachable at its time.
+
+        Args:
+            t: a number or (N,).
+            x: (d,) or (N, d).
+            atol: the distance that still counts. Default: 1e-6.
+
+        Returns:
+            Booleans, (N,).
+        """
         return self.distance(t, x) <= atol
 
     def sample(self, horizon: float, count: int = 300, times: int = 200, seed: int = 0) -> Cloud:
-        """A trajectory for each extreme control, then `count` that switch among them at random."""
+        """A trajectory for each extreme control, then some that switch among them at random.
+
+        Args:
+            horizon: the last time.
+            count: of those that switch. Default: 300.
+            times: how many, equispaced. Default: 200.
+            seed: of the switches. Default: 0.
+
+        Returns:
+            `times` (T,), `states` (trajectories, T, d), and the largest `integration_error`.
+        """
         horizon, random = positive_number(horizon, "horizon"), np.random.default_rng(seed)
         grid = np.linspace(0, horizon, whole_number(times, "times", 2))
         if isinstance(self.controls, Polytope):
@@ -157,7 +209,20 @@ class ReachableTube:
 
 
 def one_sided_hausdorff(trajectories: Values, cloud: Values) -> Tensor:
-    """At each time, the farthest that a trajectory is from the cloud. Both are (count, T, d)."""
+    """At each time, the farthest that a trajectory is from the cloud.
+
+    Args:
+        trajectories: (count, T, d).
+        cloud: (another count, T, d).
+
+    Returns:
+        (T,).
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.one_sided_hausdorff([[[3.0]]], [[[0.0]], [[1.0]]]).tolist()
+        [2.0]
+    """
     ours, theirs = as_tensor(trajectories, "trajectories"), as_tensor(cloud, "cloud")
     if ours.ndim != 3 or ours.shape[1:] != theirs.shape[1:] or not (len(ours) and len(theirs)):
         raise ValueError(

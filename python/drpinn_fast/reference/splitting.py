@@ -20,12 +20,26 @@ def relay_flow(
     spacing: float | Sequence[float] | None = None,
     every: int = 1,
 ) -> Any:
-    """Alternates implicit 5-point diffusion with soft thresholding by strength * dt.
+    """Solves u_t - Δu ∈ -strength Sign(u) on a grid, with zero on the boundary.
 
-    `u0` holds the interior nodes, (..., nx, ny), and the boundary is zero. `strength` is a number,
-    or has the batch's shape. `spacing` is a number or a pair, by default 1 / (n + 1) on each axis.
-    Returns (..., steps // every + 1, nx, ny), starting with `u0`, and differentiable in `u0` and
-    `strength`.
+    It alternates implicit 5-point diffusion with soft thresholding by strength * dt.
+
+    Args:
+        u0: the interior nodes, (..., nx, ny).
+        strength: a number, or of the batch's shape (...).
+        dt: the time step.
+        steps: how many are taken.
+        spacing: a number or a pair; by default 1 / (n + 1) on each axis.
+        every: the steps between two frames. Default: 1.
+
+    Returns:
+        (..., steps // every + 1, nx, ny), starting with `u0`, and differentiable in `u0` and
+        `strength`.
+
+    Examples:
+        >>> import torch, drpinn_fast as dr
+        >>> dr.relay_flow(torch.ones(9, 9), 0.6, dt=0.01, steps=50, every=25).amax((1, 2)).tolist()
+        [1.0, 0.0, 0.0]
     """
     field = as_points(u0, "u0")
     if field.ndim < 2 or 0 in field.shape[-2:]:

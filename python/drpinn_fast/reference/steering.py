@@ -25,22 +25,47 @@ _MOST_STRIDE = 128
 
 @dataclass(frozen=True)
 class Steering:
-    """One stage's result. `mean_level` and `max_level` are over the grid's `times`."""
+    """The result of one stage of `steer`.
+
+    Args:
+        level_weight: the stage's own.
+        mismatch: the distance from the last state to the target.
+        reached: whether that is within the tolerance.
+        mean_level: of the control over `times`; it is admissible where its level is at most 1.
+        max_level: over the same.
+        iterations: that the stage took.
+        times: of the grid, (steps + 1, 1).
+        states: at those, (steps + 1, d).
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> disc = lambda t: dr.Ball(1.0)
+        >>> last = dr.steer(lambda t, x: -x, disc, [0, 0], 1, [0.3, 0], nodes=3)[-1]
+        >>> last.control([0.0, 0.5, 1.0]).shape
+        torch.Size([3, 2])
+    """
 
     level_weight: float
-    mismatch: float  # the distance from the last state to the target
+    mismatch: float
     reached: bool
     mean_level: float
     max_level: float
     iterations: int
-    times: Tensor = field(repr=False)  # (steps + 1, 1)
-    states: Tensor = field(repr=False)  # (steps + 1, d)
+    times: Tensor = field(repr=False)
+    states: Tensor = field(repr=False)
     _unknowns: Tensor = field(repr=False)
     _objective: Objective = field(repr=False)
 
     @plain_torch()
     def control(self, t: Values) -> Tensor:
-        """The selected control at any times, (N, d)."""
+        """The selected control.
+
+        Args:
+            t: any times, a number, (N,) or (N, 1).
+
+        Returns:
+            (N, d).
+        """
         t, objective = self._times(t), self._objective
         if objective.always:
             return self._frames(t).select(interpolate(self._unknowns, t / objective.horizon))
@@ -48,7 +73,14 @@ class Steering:
 
     @plain_torch()
     def level(self, t: Values) -> Tensor:
-        """The control's level at any times, (N,): admissible where it is at most 1."""
+        """The control's level, which is at most 1 where it is admissible.
+
+        Args:
+            t: any times, a number, (N,) or (N, 1).
+
+        Returns:
+            (N,).
+        """
         return self._frames(self._times(t)).level(self.control(t))
 
     def _times(self, t: Values) -> Tensor:
@@ -83,24 +115,30 @@ def steer(
     Args:
         drift: a function from t (N, 1) and x (N, d) to (N, d).
         controls: a function from t (N, 1) to a ball or an ellipsoid for each time.
-        x0, target: the first and the last state, (d,).
+        x0: the first state, (d,).
         horizon: the time between them.
+        target: the last state, (d,).
         level_weights: of the control's mean level, one for each stage of L-BFGS-B. A stage starts
-            where the last one ended.
+            where the last one ended. Default: (0.001, 0.01, 0.1).
         cost: the other weights. Without it, the terminal weight rises until the target is met.
+            Default: None.
         always_admissible: whether the control is admissible at all times, or at the grid's.
-        nodes: at which the control has unknowns.
-        steps: of the grid. RK4 divides each as finely as `tolerance` needs.
-        iterations: the most in a stage.
+            Default: False.
+        nodes: at which the control has unknowns. Default: 24.
+        steps: of the grid. RK4 divides each as finely as `tolerance` needs. Default: 119.
+        iterations: the most in a stage. Default: 3000.
         tolerance: the distance at which the target counts as reached. It warns if it ends farther.
-        seed: of the first guess.
+            Default: 0.001.
+        seed: of the first guess. Default: 0.
 
     Returns:
         A `dr.Steering` for each stage.
 
-    >>> from drpinn_fast import Ball
-    >>> steer(lambda t, x: -x, lambda t: Ball(1.0), [0, 0], 1, [0.3, 0.2], nodes=3)[-1].reached
-    True
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> disc = lambda t: dr.Ball(1.0)
+        >>> dr.steer(lambda t, x: -x, disc, [0, 0], 1, [0.3, 0.2], nodes=3)[-1].reached
+        True
     """
     start, goal = as_state(x0, "x0"), as_state(target, "target")
     if len(start) != len(goal):

@@ -13,13 +13,26 @@ from drpinn_fast.reference.selector import Controls, Frames, interpolate
 
 @dataclass(frozen=True)
 class SteeringCost:
-    """The weights of five terms. The sixth, the mean level, is weighted stage by stage."""
+    """The weights of five terms of `steer`'s cost. The sixth, the mean level, is weighted stage by
+    stage.
 
-    terminal: float = 2500.0  # the squared miss of the target
-    smoothness: float = 1.0  # mean squared first differences of the control
-    curvature: float = 0.2  # and its second differences
-    barrier: float = 1e-2  # the mean cubed level
-    nodal: float = 5e-2  # mean squared differences between nodes
+    Args:
+        terminal: of the squared miss of the target. Default: 2500.0.
+        smoothness: of the control's mean squared first differences. Default: 1.0.
+        curvature: of its second differences. Default: 0.2.
+        barrier: of the mean cubed level. Default: 0.01.
+        nodal: of the mean squared differences between nodes. Default: 0.05.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> rough = dr.SteeringCost(smoothness=0, curvature=0)
+    """
+
+    terminal: float = 2500.0
+    smoothness: float = 1.0
+    curvature: float = 0.2
+    barrier: float = 1e-2
+    nodal: float = 5e-2
 
     def __post_init__(self) -> None:
         for name, weight in vars(self).items():

@@ -43,7 +43,7 @@ def time_step(problem: Problem, steps: int = 2000, *, tolerance: float | None = 
     Args:
         problem: an ordinary inclusion without a target, or a parabolic one.
         steps: an ordinary inclusion's states are returned at `steps + 1` equispaced times. The
-            solver chooses its own steps.
+            solver chooses its own steps. Default: 2000.
         tolerance: of the error, in the report's measure. The default is 1e-5 for an ODE, and 5e-4,
             1e-3 and 3e-3 for a PDE in one, two and three dimensions. It warns if it misses that.
 
@@ -51,10 +51,11 @@ def time_step(problem: Problem, steps: int = 2000, *, tolerance: float | None = 
         For an ODE, `times` (steps + 1, 1) and `states` (steps + 1, d). For a PDE, a field that is
         called with t and x.
 
-    >>> from drpinn_fast import DifferentialInclusion
-    >>> times, states = time_step(DifferentialInclusion(lambda t, x: -x, [1.0], 1.0))
-    >>> round(states[-1].item(), 5)
-    0.36788
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> times, states = dr.time_step(dr.DifferentialInclusion(lambda t, x: -x, [1.0], 1.0))
+        >>> round(states[-1].item(), 5)
+        0.36788
     """
     if not isinstance(problem, Problem) or problem.target is not None:
         raise ValueError(

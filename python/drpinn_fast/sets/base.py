@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from drpinn_fast.ops import modes
+from drpinn_fast.ops import launch, modes
 from drpinn_fast.ops.faces import apply
 from drpinn_fast.ops.projections import run
 from drpinn_fast.sets import opaque
@@ -22,8 +22,16 @@ from drpinn_fast.sets.values import Values, as_metric, as_points
 class ConvexSet:
     """A batch of closed convex sets. Subclass it and give `project` to make your own.
 
-    Points have shape (..., d), and their leading axes broadcast against the parameters'.
-    NumPy arrays in give NumPy arrays out.
+    Points have shape (..., d), and their leading axes broadcast against the parameters'. Tensors,
+    arrays and lists serve for both. NumPy arrays in give NumPy arrays out.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> class Orthant(dr.ConvexSet):
+        ...     def project(self, x):
+        ...         return x.clamp(min=0)
+        >>> Orthant().distance([-3.0, -4.0]).item()
+        5.0
     """
 
     dim: int | None = None  # None for a set that exists in every dimension
@@ -40,31 +48,79 @@ class ConvexSet:
     __array_ufunc__ = None  # so that `array + set` comes to `__radd__`
 
     def project(self, x: Values, metric: Values | None = None) -> Any:
-        """The point y of the set that is nearest x, of shape (..., d).
+        """The point y of the set that is nearest x.
 
-        With a `metric` Q, (..., d, d), nearest means the least (y - x)' Q (y - x). Q counts by its
-        symmetric part, which must be positive definite.
+        Args:
+            x: points, (..., d).
+            metric: Q, (..., d, d), by default the identity. Nearest means the least (y - x)' Q (y -
+                x). Q counts by its symmetric part, which must be positive definite.
+
+        Returns:
+            (..., d), in the dtype of x, and differentiable in x, the metric and the set's
+            parameters.
+
+        Examples:
+            >>> import drpinn_fast as dr
+            >>> dr.Box(0, 1).project([[2.0, 0.5]]).tolist()
+            [[1.0, 0.5]]
         """
         if metric is None:
             return self._answer(self._project, x)
         return self._answer(lambda x: self._project_in(x, as_metric(metric, x)), x)
 
     def squared_distance(self, x: Values, metric: Values | None = None) -> Any:
-        """|x - project(x)|², or that least value in the `metric`, of shape (...)."""
+        """|x - project(x)|², or that least value in the `metric`.
+
+        Args:
+            x: points, (..., d).
+            metric: as for `project`, (..., d, d); by default the identity.
+
+        Returns:
+            (...), differentiable.
+
+        Examples:
+            >>> import drpinn_fast as dr
+            >>> dr.Ball(1.0).squared_distance([0.0, 3.0]).item()
+            4.0
+        """
         if metric is None:
             return self._answer(self._squared_distance, x)
         return self._answer(lambda x: self._squared_distance_in(x, as_metric(metric, x)), x)
 
     def distance(self, x: Values, metric: Values | None = None) -> Any:
-        """The root of `squared_distance`. Its gradient is zero on the set."""
+        """The root of `squared_distance`.
+
+        Args:
+            x: points, (..., d).
+            metric: as for `project`, (..., d, d); by default the identity.
+
+        Returns:
+            (...). Its gradient is zero on the set.
+
+        Examples:
+            >>> import drpinn_fast as dr
+            >>> dr.Ball(1.0).distance([0.0, 3.0]).item()
+            2.0
+        """
         if metric is None:
             return self._answer(self._distance, x)
         return self._answer(lambda x: _root(self._squared_distance_in(x, as_metric(metric, x))), x)
 
     def contains(self, x: Values, atol: float | None = None) -> Any:
-        """Whether x is within `atol` of the set, of shape (...). False for a NaN point.
+        """Whether x lies in the set.
 
-        The default is 1e-10 in float64 and 1e-5 otherwise, times max(1, |x|).
+        Args:
+            x: points, (..., d).
+            atol: the distance that still counts. The default is 1e-10 in float64 and 1e-5
+                otherwise, times max(1, |x|).
+
+        Returns:
+            Booleans, (...). False for a NaN point.
+
+        Examples:
+            >>> import drpinn_fast as dr
+            >>> dr.Simplex().contains([[0.5, 0.5], [0.5, 0.6]]).tolist()
+            [True, False]
         """
 
         def within(x: Tensor) -> Tensor:
@@ -80,7 +136,19 @@ class ConvexSet:
         return self._answer(within, x)
 
     def support_point(self, direction: Values) -> Any:
-        """A point of the set whose inner product with `direction` is largest, (..., d)."""
+        """A point of the set that is farthest along a direction. The set must be bounded that way.
+
+        Args:
+            direction: (..., d), of any length.
+
+        Returns:
+            (..., d), with the largest inner product with `direction`.
+
+        Examples:
+            >>> import drpinn_fast as dr
+            >>> dr.Box(-1, 2).support_point([1.0, -1.0]).tolist()
+            [2.0, -1.0]
+        """
 
         def farthest(direction: Tensor) -> Tensor:
             valid = direction.isfinite().all(-1, keepdim=True)
@@ -96,6 +164,10 @@ class ConvexSet:
                 f"{name} must have shape (..., {self.dim or 'd'}) for this {type(self).__name__}, "
                 f"got {tuple(x.shape)}"
             )
+        if not x.is_cpu and launch.lacks_float64(x) and _is_built_in(self):
+            if not torch.compiler.is_compiling():
+                launch.warn_of_detour(x.device.type)
+            return self._answer(method, x.cpu(), name).to(x.device)
         if modes.autocasting() and not x.is_meta:
             with torch.autocast(x.device.type, enabled=False):
                 answer = method(x if x.dtype is torch.float64 else x.float())
@@ -230,6 +302,16 @@ class ConvexSet:
 
         fields = (f"{k}={shown(v)}" for k, v in vars(self).items() if k != "dim" and k[0] != "_")
         return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def _is_built_in(part: Any) -> bool:
+    """Whether no set in this tree is a user's, which may expect its points where they were."""
+    if isinstance(part, tuple | list):
+        return all(_is_built_in(item) for item in part)
+    if not isinstance(part, ConvexSet):
+        return True
+    is_ours = type(part).__module__.startswith("drpinn_fast.")
+    return is_ours and _is_built_in([*vars(part).values()])
 
 
 def _root(squared: Tensor) -> Tensor:

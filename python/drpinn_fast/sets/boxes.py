@@ -34,10 +34,16 @@ class Boxlike(ConvexSet):
 
 
 class Box(NativeSet, Boxlike):
-    """The points with lower <= x <= upper. Bounds may be infinite; a number serves every axis.
+    """The points with lower <= x <= upper.
 
-    >>> Box([0, 0], [1, float("inf")]).project([5.0, 2.0]).tolist()
-    [1.0, 2.0]
+    Args:
+        lower: (..., d), or a number for every coordinate. It may be -inf.
+        upper: the same, and it may be inf.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.Box([0, 0], [1, float("inf")]).project([5.0, 2.0]).tolist()
+        [1.0, 2.0]
     """
 
     _constrains = True
@@ -74,7 +80,16 @@ class Box(NativeSet, Boxlike):
 
 
 class Singleton(Boxlike):
-    """The set that holds one point."""
+    """The set that holds one point.
+
+    Args:
+        point: (..., d), or a number for every coordinate.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.Singleton([3.0, 4.0]).distance([0.0, 0.0]).item()
+        5.0
+    """
 
     _constrains = True
 

@@ -61,8 +61,14 @@ class _Round(NativeSet):
 class Ball(_Round):
     """The points within `radius` of `center`, in any dimension.
 
-    >>> Ball(5.0).project([6.0, 8.0]).tolist()
-    [3.0, 4.0]
+    Args:
+        radius: a number or (..., 1), at least 0.
+        center: (..., d), or a number for every coordinate; by default the origin.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.Ball(5.0).project([6.0, 8.0]).tolist()
+        [3.0, 4.0]
     """
 
     def __init__(self, radius: Values, center: Values | None = None) -> None:
@@ -100,10 +106,17 @@ class _Axes(_Round):
 
 
 class Ellipsoid(_Axes):
-    """center + rotation @ (semi_axes * u) for |u| <= 1. Semi-axes may be zero.
+    """center + rotation @ (semi_axes * u) for |u| <= 1.
 
-    >>> Ellipsoid([2.0, 1.0]).project([3.0, 0.0]).tolist()
-    [2.0, 0.0]
+    Args:
+        semi_axes: (..., d), at least 0.
+        rotation: (..., d, d), orthogonal, with the axes as its columns; by default the identity.
+        center: (..., d); by default the origin.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.Ellipsoid([2.0, 1.0]).project([3.0, 0.0]).tolist()
+        [2.0, 0.0]
     """
 
     def __init__(
@@ -136,7 +149,18 @@ def _restored(rotation: Tensor) -> Tensor:
 
 
 class Ellipse(_Axes):
-    """The planar ellipse with semi-axes a and b, the first turned anticlockwise by `angle`."""
+    """The planar ellipse around the origin. `center + Ellipse(...)` moves it.
+
+    Args:
+        a: the first semi-axis, a number or (..., 1), at least 0.
+        b: the second, likewise.
+        angle: of the first axis, anticlockwise in radians; a number or (..., 1). Default: 0.0.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.Ellipse(2.0, 1.0).project([0.0, 3.0]).round(decimals=12).tolist()
+        [0.0, 1.0]
+    """
 
     dim = 2
 

@@ -10,7 +10,13 @@ from drpinn_fast.sets.intersections import Polyhedron as Polyhedron
 
 
 class SecondOrderCone(NativeSet):
-    """The points with x[0] >= |x[1:]|, in any dimension."""
+    """The points with x[0] >= |x[1:]|, in any dimension.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.SecondOrderCone().project([0.0, 2.0]).tolist()
+        [1.0, 1.0]
+    """
 
     def _native(self, x: Tensor) -> tuple[Any, ...]:
         return (kinds.CONE,)

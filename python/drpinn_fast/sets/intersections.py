@@ -96,13 +96,17 @@ def _rows(matrix: Values, side: Values, names: str) -> tuple[Tensor, Tensor]:
 
 
 class Polyhedron(Constrained):
-    """The points with A x <= b, for A of shape (..., m, d) and b of shape (..., m).
+    """The points with A x <= b.
 
-    Rows may be redundant, dependent, zero or badly scaled, and b may be +inf. `on_empty` is as for
-    an `Intersection`.
+    Args:
+        A: (..., m, d). Rows may be redundant, dependent, zero or badly scaled.
+        b: (..., m), or a number for all rows. It may be inf.
+        on_empty: "raise", "nan" or "nearest", as for an `Intersection`. Default: "raise".
 
-    >>> Polyhedron([[1.0, 0.0]], [-1.0]).project([2.0, 3.0]).tolist()
-    [-1.0, 3.0]
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.Polyhedron([[1.0, 0.0]], [-1.0]).project([2.0, 3.0]).tolist()
+        [-1.0, 3.0]
     """
 
     def __init__(self, A: Values, b: Values, on_empty: OnEmpty = "raise") -> None:
@@ -123,13 +127,18 @@ class Polyhedron(Constrained):
 
 
 class Affine(Constrained):
-    """The points with E x = e, for E of shape (..., m, d) and e of shape (..., m).
+    """The points with E x = e.
 
-    Rows may be repeated or dependent. If they are inconsistent the set is empty, and `on_empty` is
-    as for an `Intersection`.
+    Args:
+        E: (..., m, d). Rows may be repeated or dependent. If they are inconsistent, the set is
+            empty.
+        e: (..., m), or a number for all rows.
+        on_empty: "raise", "nan" or "nearest", as for an `Intersection`. Default: "raise".
 
-    >>> Affine([[1.0, 0.0], [2.0, 0.0]], [1.0, 2.0]).project([5.0, 3.0]).tolist()
-    [1.0, 3.0]
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.Affine([[1.0, 0.0], [2.0, 0.0]], [1.0, 2.0]).project([5.0, 3.0]).tolist()
+        [1.0, 3.0]
     """
 
     def __init__(self, E: Values, e: Values, on_empty: OnEmpty = "raise") -> None:
@@ -145,15 +154,17 @@ class Intersection(Constrained):
     """The points that lie in all the `sets`. `C & D` makes one too.
 
     Args:
-        sets: affine sets, polyhedra, boxes, simplices and singletons, with their shifts, multiples
+        *sets: affine sets, polyhedra, boxes, simplices and singletons, with their shifts, multiples
             and products; and at most one ball or ellipsoid.
         on_empty: "raise" makes an empty set an error, and "nan" a NaN row. "nearest" relaxes the
             `Polyhedron` rows by the least sum of squared distances that leaves a point, and keeps
             the other parts hard. "raise" gives way to a choice that one of the `sets` has made.
+            Default: "raise".
 
-    >>> from drpinn_fast import Box, Simplex
-    >>> (Simplex() & Box(0, 0.5)).project([2.0, 0.3, 0.1]).round(decimals=12).tolist()
-    [0.5, 0.35, 0.15]
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> (dr.Simplex() & dr.Box(0, 0.5)).project([2.0, 0.3, 0.1]).round(decimals=12).tolist()
+        [0.5, 0.35, 0.15]
     """
 
     def __init__(self, *sets: ConvexSet, on_empty: OnEmpty = "raise") -> None:

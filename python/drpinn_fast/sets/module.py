@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from drpinn_fast.sets.base import ConvexSet
@@ -43,7 +44,7 @@ def _mapped(value: Any, name: str, convert: Callable[[Any, str], Any]) -> Any:
 
 
 class Projection(nn.Module):
-    """Projects its input onto `C`, in the `metric` if there is one.
+    """A layer that projects its input, (..., d), onto `C`.
 
     The set's `nn.Parameter`s become the layer's parameters and its other tensors become buffers,
     under the names of the set's attributes. `set` is the set with their current values.
@@ -51,9 +52,14 @@ class Projection(nn.Module):
     A tensor that was computed from parameters cannot follow them, except `-p` beside `p`. Once they
     change, the layer raises. Build such a set in your model's `forward` instead.
 
-    >>> import torch, drpinn_fast as dr
-    >>> Projection(dr.Box(0, 1))(torch.tensor([2.0, 0.5])).tolist()
-    [1.0, 0.5]
+    Args:
+        C: a set.
+        metric: as for `ConvexSet.project`, (..., d, d); by default the identity.
+
+    Examples:
+        >>> import torch, drpinn_fast as dr
+        >>> dr.Projection(dr.Box(0, 1))(torch.tensor([2.0, 0.5])).tolist()
+        [1.0, 0.5]
     """
 
     _metric: _Slot | None = None
@@ -103,6 +109,7 @@ class Projection(nn.Module):
 
     @property
     def set(self) -> ConvexSet:
+        """The set, with the layer's current parameters and buffers."""
         return _mapped(self._template, "", self._fill)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -114,6 +121,18 @@ class Projection(nn.Module):
             if self._metric is None
             else C.project(x, metric=self._fill(self._metric, ""))
         )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        def moved(tensor: Tensor) -> Tensor:
+            try:
+                return fn(tensor)
+            except TypeError:
+                # The device has no float64, so the set's numbers stay where it will project.
+                if tensor.dtype is torch.float64 and not isinstance(tensor, nn.Parameter):
+                    return tensor
+                raise
+
+        return super()._apply(moved, recurse)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         for key in [key for key in state if key.startswith(prefix)]:

@@ -23,6 +23,15 @@ class NormalCone(DerivedSet):
     The solver needs only the projection onto `C`, so any set serves there. Projecting onto the cone
     itself works for boxes, intersections, polytopes, solid ellipsoids, and their shifts and
     products.
+
+    Args:
+        C: a set.
+        x: points of it, (..., d).
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.NormalCone(dr.Box(0, 1), [1.0, 0.5]).project([2.0, 2.0]).tolist()
+        [2.0, 0.0]
     """
 
     _maps = _switches = True

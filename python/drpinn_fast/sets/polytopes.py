@@ -44,10 +44,15 @@ class Hull(NativeSet):
 
 
 class Polytope(Hull):
-    """The convex hull of `vertices`, (..., K, d). They may repeat, or lie flat or inside.
+    """The convex hull of some points.
 
-    >>> Polytope([[0, 0], [1, 0], [0, 1]]).project([1.0, 1.0]).tolist()
-    [0.5, 0.5]
+    Args:
+        vertices: (..., K, d). They may repeat, or lie flat or inside.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.Polytope([[0, 0], [1, 0], [0, 1]]).project([1.0, 1.0]).tolist()
+        [0.5, 0.5]
     """
 
     def __init__(self, vertices: Values) -> None:
@@ -55,12 +60,33 @@ class Polytope(Hull):
         self.dim = self.vertices.shape[-1]
 
     def weights(self, x: Values) -> Any:
-        """Convex weights (..., K) that give `project(x)`; at most d + 1 are not zero."""
+        """The convex weights of the vertices that give `project(x)`.
+
+        Args:
+            x: points, (..., d).
+
+        Returns:
+            (..., K), differentiable. At most d + 1 of a row are not zero.
+
+        Examples:
+            >>> import drpinn_fast as dr
+            >>> dr.Polytope([[0.0], [4.0]]).weights([1.0]).tolist()
+            [0.75, 0.25]
+        """
         op = torch.ops.drpinn_fast.polytope_weights
         return self._answer(lambda x: op(x, cast(self.vertices, x)), x)
 
     def reduced(self) -> Polytope:
-        """The same set from its extreme points alone. In a batch, shorter lists repeat a point."""
+        """The same set from its extreme points alone.
+
+        Returns:
+            A `Polytope`. In a batch, shorter lists repeat a point.
+
+        Examples:
+            >>> import drpinn_fast as dr
+            >>> len(dr.Polytope([[0, 0], [3, 0], [0, 3], [1, 1]]).reduced().vertices)
+            3
+        """
         from drpinn_fast.sets.extreme_points import extreme_indices  # SciPy is slow to import
 
         clouds = self._vertices(self.vertices.double()[..., 0, :]).detach().cpu()
@@ -85,10 +111,15 @@ def _axis_points(size: Tensor, name: str, like: Tensor) -> Tensor:
 
 
 class Simplex(Hull):
-    """The points with x >= 0 and sum(x) = total, in any dimension. -inf masks a coordinate.
+    """The points with x >= 0 and sum(x) = total, in any dimension. -inf in x masks a coordinate.
 
-    >>> Simplex().project([2.0, 2.0, 0.0]).tolist()
-    [0.5, 0.5, 0.0]
+    Args:
+        total: a number or (..., 1), at least 0. Default: 1.0.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.Simplex().project([2.0, 2.0, 0.0]).tolist()
+        [0.5, 0.5, 0.0]
     """
 
     _constrains = True
@@ -113,7 +144,16 @@ class Simplex(Hull):
 
 
 class L1Ball(Hull):
-    """The points with sum(|x|) <= radius, in any dimension."""
+    """The points with sum(|x|) <= radius, in any dimension.
+
+    Args:
+        radius: a number or (..., 1), at least 0.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.L1Ball(1.0).project([-3.0, 0.5]).tolist()
+        [-1.0, 0.0]
+    """
 
     def __init__(self, radius: Values) -> None:
         self.radius = as_scalar(radius, "radius")

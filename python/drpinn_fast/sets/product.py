@@ -14,10 +14,17 @@ from drpinn_fast.sets.values import Values, common_dimension, join
 
 
 class Product(Boxlike):
-    """The points whose consecutive blocks of coordinates lie in `sets`; a vector is a Singleton.
+    """The points whose consecutive blocks of coordinates lie in `sets`.
 
-    A set that exists in every dimension, such as `Ball(1.0)`, takes the coordinates that are left.
-    If there are several, `dims` gives each set's number.
+    Args:
+        *sets: sets, or vectors (..., k), which count as single points.
+        dims: each set's number of coordinates. By default a set that exists in every dimension,
+            such as `Ball(1.0)`, takes those that are left; there may then be only one.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.Product([7.0], dr.Ball(5.0)).project([0.0, 6.0, 8.0]).tolist()
+        [7.0, 3.0, 4.0]
     """
 
     def __init__(self, *sets: ConvexSet | Values, dims: Sequence[int] | None = None) -> None:

@@ -69,13 +69,18 @@ class Step(BoxImage):
 class Sign(Step):
     """In each coordinate: {-1} where s < -band, {1} where s > band, and [-1, 1] between.
 
-    With `euclidean` it is the sign of the vector, as in friction on a plane: {s / |s|} where
-    |s| > band, and the unit ball elsewhere.
+    Args:
+        s: what switches, (..., d).
+        band: a number or (..., 1), at least 0. With 0 the relay is exact. Default: 0.0.
+        euclidean: whether it is the sign of the vector, as in friction on a plane: {s / |s|} where
+            |s| > band, and the unit ball elsewhere. Default: False.
 
-    >>> Sign([2.0, 0.0]).project([0.5, 0.5]).tolist()
-    [1.0, 0.5]
-    >>> Sign([0.0, 2.0], euclidean=True).project([0.5, 0.5]).tolist()
-    [0.0, 1.0]
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.Sign([2.0, 0.0]).project([0.5, 0.5]).tolist()
+        [1.0, 0.5]
+        >>> dr.Sign([0.0, 2.0], euclidean=True).project([0.5, 0.5]).tolist()
+        [0.0, 1.0]
     """
 
     _below = -1.0
@@ -113,6 +118,16 @@ class Sign(Step):
 
 
 class Heaviside(Step):
-    """In each coordinate: {0} where s < -band, {1} where s > band, and [0, 1] between."""
+    """In each coordinate: {0} where s < -band, {1} where s > band, and [0, 1] between.
+
+    Args:
+        s: what switches, (..., d).
+        band: a number or (..., 1), at least 0. With 0 the step is exact. Default: 0.0.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.Heaviside([-1.0, 0.0, 1.0]).project([0.5, 0.5, 0.5]).tolist()
+        [0.0, 0.5, 1.0]
+    """
 
     _below = 0.0

@@ -17,30 +17,40 @@ from drpinn_fast.training.samplers import Draw
 
 @dataclass(frozen=True)
 class Recipe:
-    """How to train. Each field left at None is chosen for the problem; see docs/solving.md.
+    """How to train. Each field left at None is chosen for the problem, as the page “Solving” lists.
 
     Args:
-        network: a `dr.MLP`, `dr.Splines`, any module (it is copied), or a function from the
-            numbers of inputs and outputs to a module.
-        ansatz: how the network meets the side conditions, such as `dr.InitialValue()`.
-        residual: `dr.DistanceResidual()` or `dr.GraphResidual()`.
-        sampler: what chooses each step's points, such as `dr.Stratified(256)`.
+        network: a `dr.MLP`, `dr.Splines`, any module (it is copied), or a function from the numbers
+            of inputs and outputs to a module. Default: chosen for the problem.
+        ansatz: how the network meets the side conditions, such as `dr.InitialValue()`. Default:
+            chosen for the problem.
+        residual: `dr.DistanceResidual()` or `dr.GraphResidual()`. Default: chosen for the problem.
+        sampler: what chooses each step's points, such as `dr.Stratified(256)`. Default: chosen for
+            the problem.
         optimizer: a class, or a function from parameters to an optimizer. Naming the default's
             class gives the default's settings.
-        dtype: of the training, and of the tensors that the problem's functions are given.
-        steps: the most that are taken.
-        schedule: a function from (step, steps) to a factor of the learning rate.
-        finish: how many of the last steps are L-BFGS.
-        patience: the steps without progress before a restart; 0 never restarts.
-        windows: whether to march through time, with a network for each window.
-        rescale: whether to bring inputs, outputs and residuals to order one.
+        dtype: of the training, and of the tensors that the problem's functions are given. Default:
+            torch.float64.
+        steps: the most that are taken. Default: chosen for the problem.
+        schedule: a function from (step, steps) to a factor of the learning rate. Default: chosen
+            for the problem.
+        finish: how many of the last steps are L-BFGS. Default: 0.
+        patience: the steps without progress before a restart; 0 never restarts. Default: chosen for
+            the problem.
+        windows: whether to march through time, with a network for each window. Default: chosen for
+            the problem.
+        rescale: whether to bring inputs, outputs and residuals to order one. Default: True.
         goal: stop once the relative residual is under this everywhere; 0 takes every step. With
-            `Splines`, the relative error that each window aims at.
-        tolerance: the largest relative residual of a converged solution.
+            `Splines`, the relative error that each window aims at. Default: chosen for the problem.
+        tolerance: the largest relative residual of a converged solution. Default: chosen for the
+            problem.
         error_limit: the largest `report.error` of one: 1e-3 for an ODE, and 1e-2 for a PDE.
+            Default: chosen for the problem.
 
-    >>> Recipe(network=MLP(32, 2), error_limit=1e-5).steps is None
-    True
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> dr.Recipe(network=dr.MLP(32, 2), error_limit=1e-5).steps is None
+        True
     """
 
     network: MLP | Splines | nn.Module | Callable[[int, int], nn.Module] | None = None

@@ -40,7 +40,16 @@ class Residual:
 
 @dataclass(frozen=True)
 class DistanceResidual(Residual):
-    """rate - Π(rate): the paper's."""
+    """The paper's residual: the rate less its projection onto the admissible set.
+
+    Args:
+        margin: training aims that far inside the set, relatively, where there is room. That keeps
+            the times between the collocation points admissible too. It is under 0.5. Default: 0.0.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> recipe = dr.Recipe(residual=dr.DistanceResidual(margin=0.01))
+    """
 
     def __call__(self, admissible: ConvexSet, rate: Tensor, scales: Scales) -> Tensor:
         return distance_residual(admissible, rate)
@@ -48,9 +57,16 @@ class DistanceResidual(Residual):
 
 @dataclass(frozen=True)
 class GraphResidual(Residual):
-    """The distance to the graph of Sign, Heaviside and NormalCone; see docs/method.md.
+    """The distance to the graph of Sign, Heaviside and NormalCone, which is continuous where they
+    jump.
 
-    `gamma` is a time, by default taken from the problem.
+    Args:
+        gamma: the time that weighs a rate against a state; by default it is taken from the problem.
+        margin: as for `DistanceResidual`. Default: 0.0.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> recipe = dr.Recipe(residual=dr.GraphResidual(gamma=0.1))
     """
 
     gamma: float | None = None

@@ -43,7 +43,15 @@ class _Counted:
 
 @dataclass(frozen=True)
 class Uniform(_Counted):
-    """Fresh uniform points at each step."""
+    """A sampler: fresh uniform points at each step.
+
+    Args:
+        count: of points in a step.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> recipe = dr.Recipe(sampler=dr.Uniform(2000))
+    """
 
     def __call__(self, draw: Draw) -> Tensor:
         return draw.at(draw.random(self.count))
@@ -51,7 +59,16 @@ class Uniform(_Counted):
 
 @dataclass(frozen=True)
 class Stratified(_Counted):
-    """Fresh points, one in each of `count` slices of time; a `bias` above 1 favours early times."""
+    """A sampler: fresh points at each step, one in each slice of time.
+
+    Args:
+        count: of points, and of slices.
+        bias: above 1 it favours early times. Default: 1.0.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> recipe = dr.Recipe(sampler=dr.Stratified(256, bias=2.0))
+    """
 
     bias: float = 1.0
 
@@ -62,7 +79,15 @@ class Stratified(_Counted):
 
 @dataclass(frozen=True)
 class Equispaced(_Counted):
-    """The same times at each step, both ends included."""
+    """A sampler: the same times at each step, both ends included.
+
+    Args:
+        count: of points in a step.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> recipe = dr.Recipe(sampler=dr.Equispaced(100))
+    """
 
     def __call__(self, draw: Draw) -> Tensor:
         return draw.at(_equal_fractions(self.count))
@@ -74,7 +99,15 @@ def _equal_fractions(count: int) -> Tensor:
 
 
 class Points:
-    """Your own points: times (N,) or (N, 1), or rows (t, x) for a PDE."""
+    """A sampler: your own points at each step.
+
+    Args:
+        points: times, (N,) or (N, 1), or rows (t, x) for a PDE, (N, 1 + n).
+
+    Examples:
+        >>> import torch, drpinn_fast as dr
+        >>> recipe = dr.Recipe(sampler=dr.Points(torch.linspace(0, 1, 50) ** 2))
+    """
 
     def __init__(self, points: Values) -> None:
         points = as_tensor(points, "points").detach().double().cpu()
@@ -96,11 +129,11 @@ class Points:
 
 @dataclass(frozen=True)
 class _Adaptive(_Counted):
-    fraction: float = 0.3  # of each batch, from the pool
+    fraction: float = 0.3
     pool: int = 4000
     candidates: int = 20_000
-    refresh: int = 500  # steps
-    clearance: float = 0.05  # candidates this near the boundary, relatively, are dropped
+    refresh: int = 500
+    clearance: float = 0.05
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -127,7 +160,20 @@ class _Adaptive(_Counted):
 
 @dataclass(frozen=True)
 class FrontFocused(_Adaptive):
-    """Uniform points, and a share from where the state is nearest zero: the paper's."""
+    """The paper's sampler: uniform points, and a share from where the state is nearest zero.
+
+    Args:
+        count: of points in a step.
+        fraction: of those, that come from the pool. Default: 0.3.
+        pool: how many of the candidates are kept. Default: 4000.
+        candidates: uniform points that are ranked. Default: 20000.
+        refresh: the steps between two rankings. Default: 500.
+        clearance: candidates this near the boundary, relatively, are dropped. Default: 0.05.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> recipe = dr.Recipe(sampler=dr.FrontFocused(2000, fraction=0.5))
+    """
 
     def _hardness(self, state: Tensor, residual: Tensor) -> Tensor:
         return -state.norm(dim=-1)
@@ -135,7 +181,20 @@ class FrontFocused(_Adaptive):
 
 @dataclass(frozen=True)
 class ResidualBased(_Adaptive):
-    """Uniform points, and a share from where the residual is largest (RAR)."""
+    """A sampler: uniform points, and a share from where the residual is largest (RAR).
+
+    Args:
+        count: of points in a step.
+        fraction: of those, that come from the pool. Default: 0.3.
+        pool: how many of the candidates are kept. Default: 4000.
+        candidates: uniform points that are ranked. Default: 20000.
+        refresh: the steps between two rankings. Default: 500.
+        clearance: candidates this near the boundary, relatively, are dropped. Default: 0.05.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> recipe = dr.Recipe(sampler=dr.ResidualBased(2000, refresh=100))
+    """
 
     def _hardness(self, state: Tensor, residual: Tensor) -> Tensor:
         return residual.norm(dim=-1)

@@ -28,7 +28,20 @@ _PLOTTER = (
 
 
 class Solution:
-    """Call it with t for an ODE, or with t and x for a PDE. `history` is the loss at each step."""
+    """What `solve` and `load` return. Call it with t for an ODE, or with t and x for a PDE.
+
+    Args:
+        problem: that it solves.
+        pieces: the trained networks, which are private.
+        report: a `Report`, which says whether it converged.
+        history: the loss at each step.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> solution = dr.solve(dr.DifferentialInclusion(lambda t, x: -dr.Sign(x), [1.0], 2.0))
+        >>> round(solution(0.25).item(), 3), round(solution.velocity(0.25).item(), 2)
+        (0.75, -1.0)
+    """
 
     def __init__(
         self, problem: Problem, pieces: Pieces, report: Report, history: list[float]
@@ -40,16 +53,29 @@ class Solution:
 
     @plain_torch()
     def __call__(self, t: Values, x: Values | None = None) -> Any:
-        """The state, (N, d), or u, (N, m); differentiable in t and x, in the caller's dtype.
+        """The state at any times and places.
 
-        t is a number, a list, (N,) or (N, 1). x is (N, n), and one t or one x serves all rows.
+        Args:
+            t: a number, a list, (N,) or (N, 1).
+            x: for a PDE, (N, n). One t, or one x of shape (n,), serves all rows. Default: None.
+
+        Returns:
+            (N, d), or u as (N, m); differentiable in t and x, in the caller's dtype.
         """
         points = self._pieces.problem.points_from(t, x)
         return like_given(self._pieces(points.to("cpu", self._pieces.dtype)).to(points), t, x)
 
     @plain_torch()
     def velocity(self, t: Values, x: Values | None = None) -> Any:
-        """The derivative in time of what a call returns."""
+        """The state's derivative in time.
+
+        Args:
+            t: a number, a list, (N,) or (N, 1).
+            x: for a PDE, (N, n). Default: None.
+
+        Returns:
+            As a call does.
+        """
         points = self._pieces.problem.points_from(t, x)
         inputs = points.to("cpu", self._pieces.dtype)
         if self.problem.region is None and not inputs.requires_grad and not modes.transformed():
@@ -60,22 +86,29 @@ class Solution:
 
     @property
     def horizon(self) -> float:
+        """The last time, which the solver found if it was an `Unknown`."""
         return self._pieces.problem.horizon
 
     @property
     def cost(self) -> float | None:
+        """The value of the problem's `Cost`, or None without one."""
         return self.report.cost
 
     @property
     def unknowns(self) -> dict[str, float]:
+        """The fitted numbers, by name."""
         return dict(self.report.unknowns or {})
 
     @plain_torch()
     @torch.no_grad()
     def control(self, t: Values) -> Any:
-        """The member of U that the velocity uses, (N, m), where `rhs` is f + U or f + B @ U.
+        """The member of U that the velocity uses, where `rhs` is f + U or f + B @ U.
 
-        With several such sets, as in a `Product`, their members stand side by side.
+        Args:
+            t: a number, a list, (N,) or (N, 1).
+
+        Returns:
+            (N, m). With several such sets, as in a `Product`, their members stand side by side.
         """
         problem, pieces = self._pieces.problem, self._pieces
         if problem.region is not None:
@@ -90,9 +123,14 @@ class Solution:
 
     @solver_torch()
     def check(self, recipe: Recipe | None = None) -> Report:
-        """A new report, by the `recipe`'s `tolerance` and `error_limit` or the default ones.
+        """Checks the solution again. That also gives an error estimate to one that was saved
+        without.
 
-        It gives an estimate of the error to a solution that was saved without one.
+        Args:
+            recipe: whose `tolerance` and `error_limit` count; by default the problem's.
+
+        Returns:
+            A new `Report`.
         """
         recipe = replace(recipe or Recipe(), dtype=self._pieces.dtype)
         criteria = criteria_of(completed(recipe, self.problem))
@@ -108,12 +146,23 @@ class Solution:
 
     @plain_torch()
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
-        """A matplotlib figure of the solution and its training, saved to `path` if one is given."""
+        """Draws the solution and its training.
+
+        Args:
+            path: a file to save the picture to; by default none.
+
+        Returns:
+            A matplotlib figure.
+        """
         return pkgutil.resolve_name(_PLOTTER)(self, path)
 
     @plain_torch()
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes one safetensors file, atomically; `dr.load` reads it."""
+        """Writes one safetensors file, atomically; `dr.load` reads it.
+
+        Args:
+            path: of the file.
+        """
         write_atomically(
             path, encode_solution(self.problem, self._pieces, self.report, self.history)
         )
@@ -124,9 +173,22 @@ class Solution:
 
 @solver_torch()
 def load(path: str | os.PathLike[str], problem: Problem, recipe: Recipe | None = None) -> Solution:
-    """Reads what `Solution.save` wrote for this problem. It runs no code from the file.
+    """Reads what `Solution.save` wrote. It runs no code from the file.
 
-    So a network or an ansatz of your own has to be passed again, in `recipe`.
+    Args:
+        path: of the file.
+        problem: the one that was solved.
+        recipe: needed only to pass a network or an ansatz of your own again. Default: None.
+
+    Returns:
+        The `Solution`, with its report and history.
+
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> decay = dr.DifferentialInclusion(lambda t, x: -x, [1.0], 1.0)
+        >>> dr.solve(decay).save("decay.safetensors")
+        >>> round(dr.load("decay.safetensors", decay)(1.0).item(), 3)
+        0.368
     """
     own = recipe or Recipe()
     return Solution(problem, *load_solution(path, problem, own.network, own.ansatz))

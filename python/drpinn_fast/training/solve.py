@@ -41,21 +41,22 @@ def solve(
 
     Args:
         problem: a `dr.DifferentialInclusion` or a `dr.ParabolicInclusion`.
-        recipe: changes any part of the training; the rest is chosen for the problem.
-        seed: of all random numbers.
+        recipe: changes any part of the training; the rest is chosen for the problem. Default: None.
+        seed: of all random numbers. Default: 0.
         steps: stops sooner or later than the recipe would. Stopping sooner leaves the recipe's
-            schedule as it is, so that the run can be continued.
+            schedule as it is, so that the run can be continued. Default: None.
         checkpoint: a file that is saved every few seconds and on Ctrl-C, and from which the same
-            call resumes.
-        progress: True, False, or a function of (step, loss). By default a terminal shows a bar
-            on long runs.
+            call resumes. Default: None.
+        progress: True, False, or a function of (step, loss). By default a terminal shows a bar on
+            long runs.
 
     Returns:
         The solution, even if training failed; its `report` says whether it did.
 
-    >>> from drpinn_fast import DifferentialInclusion
-    >>> print(solve(DifferentialInclusion(lambda t, x: -x, [1.0], 1.0)).report.status)
-    converged
+    Examples:
+        >>> import drpinn_fast as dr
+        >>> print(dr.solve(dr.DifferentialInclusion(lambda t, x: -x, [1.0], 1.0)).report.status)
+        converged
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Differential- or ParabolicInclusion, got {problem!r}")
