@@ -5,6 +5,7 @@ option(DRPINN_CUDA "Also build the CUDA kernels" OFF)
 # Only on Linux is the compiler's OpenMP runtime the one that torch loads.
 string(COMPARE EQUAL "${CMAKE_SYSTEM_NAME}" Linux on_linux)
 option(DRPINN_OPENMP "Use OpenMP where the compiler has it" ${on_linux})
+option(DRPINN_HOST_ONLY "Spend build time only on what this CPU would run" OFF)
 option(DRPINN_FUZZ "Build only the fuzzer" OFF)
 option(DRPINN_STAND_IN "Build only the CUDA launchers, for the CPU" OFF)
 set(DRPINN_SANITIZE "address,undefined,float-cast-overflow" CACHE STRING "The fuzzer's sanitizers")
@@ -98,6 +99,7 @@ endif()
 add_library(bindings OBJECT cpp/bindings/projections.cpp cpp/bindings/relay.cpp
             cpp/bindings/activation.cpp)
 target_link_libraries(bindings PRIVATE cpu_settings pybind11::module)
+set_target_properties(bindings PROPERTIES UNITY_BUILD ON)  # pybind11 is then parsed once
 
 # One module for each instruction set: in a single binary the linker would merge their inline
 # functions, and an older CPU could be handed the newer code.
@@ -110,6 +112,19 @@ if(has_vector_types AND CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64"
   list(APPEND instruction_sets avx2 avx512)
   set(flags_baseline -DDR_COMPACT)
   target_compile_definitions(cpu_settings INTERFACE DR_WIDER_MODULES)
+  # These two passes take a tenth of the build, and the processor reorders anyway.
+  target_compile_options(cpu_settings INTERFACE $<$<CXX_COMPILER_ID:GNU>:-fno-schedule-insns2 -fno-gcse>)
+  if(DRPINN_HOST_ONLY)
+    include(CheckCXXSourceRuns)
+    check_cxx_source_runs("int main() { return !__builtin_cpu_supports(\"avx2\"); }" runs_avx2)
+    check_cxx_source_runs("int main() { return !__builtin_cpu_supports(\"avx512f\"); }" runs_avx512)
+    if(runs_avx2)
+      list(APPEND flags_baseline -O1)
+    endif()
+    if(NOT runs_avx512)
+      list(REMOVE_ITEM instruction_sets avx512)
+    endif()
+  endif()
 endif()
 
 foreach(name IN LISTS instruction_sets)

@@ -7,7 +7,9 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 # CUDA=ON also builds the GPU kernels.
 CUDA ?= OFF
-BUILT := .venv/built-cuda-$(CUDA)
+# HOST_ONLY=OFF also builds the instruction sets that this CPU would not use.
+HOST_ONLY ?= ON
+BUILT := .venv/built-cuda-$(CUDA)-host-$(HOST_ONLY)
 
 CONFIGURE := cmake -S . -G Ninja -DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python
 
@@ -78,7 +80,7 @@ build: $(BUILT)
 $(BUILT): .venv/tools CMakeLists.txt pyproject.toml $(CPP)
 	rm -f .venv/built-*
 	$(BIN)/pip install --quiet --no-build-isolation -Cbuild-dir=build/native \
-		-Ccmake.define.DRPINN_CUDA=$(CUDA) --editable '.[test]'
+		-Ccmake.define.DRPINN_CUDA=$(CUDA) -Ccmake.define.DRPINN_HOST_ONLY=$(HOST_ONLY) --editable '.[test]'
 	touch $@
 
 .venv/tools:

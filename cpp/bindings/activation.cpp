@@ -15,7 +15,7 @@ Channels<T> view_channels(int count, int threads, py::handle inner, py::handle o
           TensorView(outer).as<T>(size * count, "outer"), threads};
 }
 
-void forward(int count, int threads, py::handle inner, py::handle outer) {
+void activate(int count, int threads, py::handle inner, py::handle outer) {
   with_dtype(inner, [&](auto zero) {
     const auto channels = view_channels<decltype(zero)>(count, threads, inner, outer);
     const py::gil_scoped_release unlocked;
@@ -23,7 +23,8 @@ void forward(int count, int threads, py::handle inner, py::handle outer) {
   });
 }
 
-void backward(int count, int threads, py::handle inner, py::handle outer, py::handle gradient) {
+void pull_back_channels(int count, int threads, py::handle inner, py::handle outer,
+                        py::handle gradient) {
   with_dtype(inner, [&](auto zero) {
     using T = decltype(zero);
     const auto channels = view_channels<T>(count, threads, inner, outer);
@@ -36,8 +37,8 @@ void backward(int count, int threads, py::handle inner, py::handle outer, py::ha
 }  // namespace
 
 void bind_activation(py::module_& module) {
-  module.def("tanh_forward", forward);
-  module.def("tanh_backward", backward);
+  module.def("tanh_forward", activate);
+  module.def("tanh_backward", pull_back_channels);
 }
 
 }  // namespace drpinn

@@ -30,7 +30,7 @@ RelayRun<T> view_run(const Grid& grid, Index every, int threads, py::handle stre
           threads};
 }
 
-void forward(const Grid& grid, Index every, int threads, py::handle strength, py::handle history) {
+void flow(const Grid& grid, Index every, int threads, py::handle strength, py::handle history) {
   with_dtype(history, [&](auto zero) {
     const auto run = view_run<decltype(zero)>(grid, every, threads, strength, history);
     const py::gil_scoped_release unlocked;
@@ -38,8 +38,9 @@ void forward(const Grid& grid, Index every, int threads, py::handle strength, py
   });
 }
 
-void backward(const Grid& grid, Index every, int threads, py::handle strength, py::handle history,
-              py::handle upstream, py::handle initial_gradient, py::handle strength_gradient) {
+void pull_back_flow(const Grid& grid, Index every, int threads, py::handle strength,
+                    py::handle history, py::handle upstream, py::handle initial_gradient,
+                    py::handle strength_gradient) {
   with_dtype(history, [&](auto zero) {
     using T = decltype(zero);
     const auto run = view_run<T>(grid, every, threads, strength, history);
@@ -55,8 +56,8 @@ void backward(const Grid& grid, Index every, int threads, py::handle strength, p
 }  // namespace
 
 void bind_relay(py::module_& module) {
-  module.def("relay_forward", forward);
-  module.def("relay_backward", backward);
+  module.def("relay_forward", flow);
+  module.def("relay_backward", pull_back_flow);
 }
 
 }  // namespace drpinn

@@ -9,7 +9,7 @@ from bench.parabolic_cases import CASES, FLOOR, ROD, Case, sine
 from torch.testing import assert_close
 
 import drpinn_fast as dr
-from drpinn_fast.models.trial import Pieces
+from drpinn_fast.models.pieces import Pieces
 from drpinn_fast.training.solve import Run
 
 SQUARE = dr.Box([0, 0], 1)

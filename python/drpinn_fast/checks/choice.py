@@ -9,7 +9,7 @@ from torch import Tensor
 
 from drpinn_fast.checks.estimate import Estimate
 from drpinn_fast.checks.status import Status
-from drpinn_fast.models.trial import Pieces
+from drpinn_fast.models.pieces import Pieces
 from drpinn_fast.problems.wishes import Wishes
 
 _TIMES = 8192

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.checks.simulation import simulate_error
-from drpinn_fast.models.trial import Pieces
+from drpinn_fast.models.pieces import Pieces
 from drpinn_fast.problems import Problem
 from drpinn_fast.reference.refining import references
 from drpinn_fast.reference.selection import SteppingError

@@ -10,7 +10,8 @@ from drpinn_fast.checks.choice import Choice, objections
 from drpinn_fast.checks.estimate import Estimate, estimate_error
 from drpinn_fast.checks.residual import Residuals, condition_errors, measure_residual
 from drpinn_fast.checks.status import Status
-from drpinn_fast.models.trial import Measure, Pieces
+from drpinn_fast.models.pieces import Pieces
+from drpinn_fast.models.trial import Measure
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import EvaluationError
 from drpinn_fast.reference.selection import SteppingError

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from drpinn_fast.models.trial import Evaluation, Measure, Pieces, Trial
+from drpinn_fast.models.pieces import Pieces
+from drpinn_fast.models.trial import Evaluation, Measure, Trial
 from drpinn_fast.problems import Problem
 from drpinn_fast.reference.trajectories import scanned_times
 

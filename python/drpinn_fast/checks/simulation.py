@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from drpinn_fast.models.trial import Pieces
+from drpinn_fast.models.pieces import Pieces
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import linearized
 from drpinn_fast.problems.operators import euler_step

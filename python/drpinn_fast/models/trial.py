@@ -13,7 +13,6 @@ from drpinn_fast.models.inputs import Inputs
 from drpinn_fast.models.networks import Jet, Recording, TanhNetwork, jet_by_autograd
 from drpinn_fast.models.smoothness import find_kink
 from drpinn_fast.models.stiffness import StiffWeights
-from drpinn_fast.ops import modes
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import checked_shape, finite_rows, linearized
 from drpinn_fast.problems.operators import Local
@@ -213,51 +212,3 @@ def _blended(offset: Jet, gain: Jet, net: Jet) -> tuple[Tensor, Tensor]:
     if len(net.gradient):
         rate = rate.sub((gain.gradient * net.gradient).sum(0), alpha=2)
     return offset.value.addcmul(gain.value, net.value), rate
-
-
-class Pieces:
-    """Trials for consecutive windows of time. Each serves from its start until the next one's."""
-
-    def __init__(self, trials: Sequence[Trial]) -> None:
-        self.trials, self.dtype = list(trials), trials[0].dtype
-        self.joins = [trial.scales.start for trial in trials[1:]]
-        self.problem = trials[0].problem  # with all that was left open filled in
-
-    def by_window(self, points: Tensor, evaluate: Callable[[Trial, Tensor], Tensor]) -> Tensor:
-        if not self.joins or not len(points):
-            return evaluate(self.trials[0], points)
-        times = points[:, 0].detach().contiguous()
-        window = torch.bucketize(times, times.new_tensor(self.joins), right=True)
-        order = window.argsort(stable=True)
-        groups = points[order].split(window.bincount().tolist())
-        parts = [
-            evaluate(trial, g) for trial, g in zip(self.trials, groups, strict=False) if len(g)
-        ]
-        return torch.cat(parts)[order.argsort()]
-
-    def __call__(self, points: Tensor) -> Tensor:
-        if not modes.transformed():
-            return self.by_window(points, lambda trial, own: trial(own))
-        state = self.trials[0](points)  # `vmap` cannot sort rows into groups
-        for trial in self.trials[1:]:
-            state = torch.where(points[:, :1] >= trial.scales.start, trial(points), state)
-        return state
-
-    @torch.no_grad()
-    def state_and_rate(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        both = torch.cat(
-            [
-                self.by_window(chunk, lambda trial, p: torch.cat(trial.state_and_rate(p), 1))
-                for chunk in points.split(chunk_size(points))
-            ]
-        )
-        state, rate = both.chunk(2, 1)
-        return state, rate
-
-    @torch.no_grad()
-    def evaluate(self, measure: Measure, points: Tensor) -> Evaluation:
-        chunks = [
-            self.by_window(chunk, lambda trial, p: torch.cat(trial.evaluate(measure, p), 1))
-            for chunk in points.split(chunk_size(points))
-        ]
-        return Evaluation(*torch.cat(chunks).chunk(3, 1))

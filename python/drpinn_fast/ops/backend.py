@@ -14,7 +14,11 @@ def _load(name: str) -> Any:
     return importlib.import_module(f"{__package__}._native_{name}")
 
 
-available_instruction_sets: list[str] = _load("baseline").instruction_sets()
+def _is_built(name: str) -> bool:
+    return importlib.util.find_spec(f"{__package__}._native_{name}") is not None
+
+
+available_instruction_sets: list[str] = [*filter(_is_built, _load("baseline").instruction_sets())]
 instruction_set = os.environ.get(ISA_VARIABLE) or available_instruction_sets[-1]
 if instruction_set not in available_instruction_sets:
     raise ImportError(
@@ -27,7 +31,7 @@ if TYPE_CHECKING:
 else:
     cpu = _load(instruction_set)
 
-cuda = _load("cuda") if importlib.util.find_spec(f"{__package__}._native_cuda") else None
+cuda = _load("cuda") if _is_built("cuda") else None
 library = torch.library.Library("drpinn_fast", "DEF")
 # For ops that wait for the device, so that an invalid set raises at the call.
 WAITS = (torch.Tag.cudagraph_unsafe,)

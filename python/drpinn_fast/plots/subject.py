@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 from drpinn_fast.checks.norms import Solved
 from drpinn_fast.checks.report import Report
-from drpinn_fast.models.trial import Pieces
+from drpinn_fast.models.pieces import Pieces
 
 
 class Solution(Solved, Protocol):

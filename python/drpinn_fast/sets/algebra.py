@@ -9,10 +9,11 @@ from torch import Tensor
 from drpinn_fast.ops import modes
 from drpinn_fast.ops.faces import apply
 from drpinn_fast.ops.faults import finite, required
-from drpinn_fast.sets.base import ConvexSet, DerivedSet
+from drpinn_fast.sets.base import ConvexSet
 from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Bands, Graph
+from drpinn_fast.sets.native import DerivedSet
 from drpinn_fast.sets.values import (
     Values,
     as_rows,

@@ -9,8 +9,9 @@ from torch import Tensor
 from drpinn_fast.ops import kinds
 from drpinn_fast.ops.faces import apply
 from drpinn_fast.ops.faults import finite, required
-from drpinn_fast.sets.base import ConvexSet, NativeSet
+from drpinn_fast.sets.base import ConvexSet
 from drpinn_fast.sets.constraints import Constraints
+from drpinn_fast.sets.native import NativeSet
 from drpinn_fast.sets.values import (
     Values,
     are_numbers,

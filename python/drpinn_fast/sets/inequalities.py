@@ -5,8 +5,8 @@ from typing import Any
 from torch import Tensor
 
 from drpinn_fast.ops import kinds
-from drpinn_fast.sets.base import NativeSet
 from drpinn_fast.sets.intersections import Polyhedron as Polyhedron
+from drpinn_fast.sets.native import NativeSet
 
 
 class SecondOrderCone(NativeSet):

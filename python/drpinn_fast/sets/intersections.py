@@ -9,9 +9,10 @@ from torch import Tensor
 from drpinn_fast.ops import kinds
 from drpinn_fast.ops.projections import run
 from drpinn_fast.ops.support import support_point
-from drpinn_fast.sets.base import ConvexSet, NativeSet
+from drpinn_fast.sets.base import ConvexSet
 from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.graph import Graph
+from drpinn_fast.sets.native import NativeSet
 from drpinn_fast.sets.relaxation import project_nearest
 from drpinn_fast.sets.values import (
     Values,

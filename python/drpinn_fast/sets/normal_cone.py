@@ -6,12 +6,13 @@ from torch import Tensor
 from drpinn_fast.ops.faces import apply
 from drpinn_fast.ops.faults import finite, required
 from drpinn_fast.sets.algebra import Negated, Scaled, Shifted, row_of
-from drpinn_fast.sets.base import ConvexSet, DerivedSet
+from drpinn_fast.sets.base import ConvexSet
 from drpinn_fast.sets.boxes import Box, Singleton, Zonotope, zonotope
 from drpinn_fast.sets.ellipsoids import Ball, Ellipse, Ellipsoid
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Graph
 from drpinn_fast.sets.intersections import Constrained, Polyhedron
+from drpinn_fast.sets.native import DerivedSet
 from drpinn_fast.sets.polytopes import Hull
 from drpinn_fast.sets.product import Product
 from drpinn_fast.sets.values import Values, as_rows, common_dimension, fit, join, unit

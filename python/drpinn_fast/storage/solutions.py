@@ -11,8 +11,9 @@ from drpinn_fast.checks.status import Status
 from drpinn_fast.models.ansatz import Endpoints, HeatLift, InitialValue, Penalty, RoughStart
 from drpinn_fast.models.networks import TanhNetwork, new_network
 from drpinn_fast.models.paths import Path, PathTrial
+from drpinn_fast.models.pieces import Pieces
 from drpinn_fast.models.splines import SplineNetwork, SplineTrial
-from drpinn_fast.models.trial import AnsatzTrial, Pieces, Trial
+from drpinn_fast.models.trial import AnsatzTrial, Trial
 from drpinn_fast.problems import DifferentialInclusion, Problem
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.storage import archive

@@ -14,7 +14,8 @@ from drpinn_fast.checks.choice import Choice, standard_errors
 from drpinn_fast.checks.estimate import Estimate
 from drpinn_fast.checks.report import Account
 from drpinn_fast.checks.status import Status
-from drpinn_fast.models.trial import Pieces, Trial
+from drpinn_fast.models.pieces import Pieces
+from drpinn_fast.models.trial import Trial
 from drpinn_fast.problems import Problem
 from drpinn_fast.training.recipe import Recipe
 from drpinn_fast.training.strategy import Strategy

@@ -34,7 +34,7 @@ class Sited:
     """A term on a path. A vector holds the path's weights, and then the numbers."""
 
     def __init__(self, problem: DifferentialInclusion, path: Path, term: PathTerm) -> None:
-        self.problem, self.term, self._path = problem, term, path
+        self.problem, self.term = problem, term
         self.shares = (path.knots[term.pieces] + path.knots.diff()[term.pieces] * term.along)[
             :, None
         ]

@@ -11,7 +11,7 @@ import torch
 from drpinn_fast.checks.choice import Choice
 from drpinn_fast.checks.report import Account, Report, assess
 from drpinn_fast.checks.status import Status
-from drpinn_fast.models.trial import Pieces
+from drpinn_fast.models.pieces import Pieces
 from drpinn_fast.ops import modes
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.context import plain_torch, solver_torch

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from drpinn_fast.checks.estimate import Estimate
 from drpinn_fast.checks.report import assess
-from drpinn_fast.models.trial import Pieces
+from drpinn_fast.models.pieces import Pieces
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import whole_number
 from drpinn_fast.problems.context import solver_torch

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.checks.residual import unfitted_times
-from drpinn_fast.models.trial import Pieces, Trial
+from drpinn_fast.models.pieces import Pieces
+from drpinn_fast.models.trial import Trial
 from drpinn_fast.optimizers.steppers import specimen
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.scales import Scales
