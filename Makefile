@@ -79,13 +79,13 @@ build: $(BUILT)
 
 $(BUILT): .venv/tools CMakeLists.txt pyproject.toml $(CPP)
 	rm -f .venv/built-*
-	$(BIN)/pip install --quiet --no-build-isolation -Cbuild-dir=build/native \
+	$(BIN)/pip install --quiet --no-compile --no-build-isolation -Cbuild-dir=build/native \
 		-Ccmake.define.DRPINN_CUDA=$(CUDA) -Ccmake.define.DRPINN_HOST_ONLY=$(HOST_ONLY) --editable '.[test]'
 	touch $@
 
 .venv/tools:
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet $(TORCH) $(BUILD_TOOLS)
+	$(BIN)/pip install --quiet --no-compile $(TORCH) $(BUILD_TOOLS)
 	touch $@
 
 # The extras' requirements alone, read from pyproject.toml, so that nothing is rebuilt.

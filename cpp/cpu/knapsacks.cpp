@@ -86,6 +86,17 @@ class Knapsacks {
     const auto out = job.vector.data ? group_.rows<T>(job.vector, dim_) : x_;
     const bool is_projection = !job.distance;
     const auto answer = [&](auto at) DR_INLINED { return clip(at, at(x_) - at.own(tau) * a_(at)); };
+    if constexpr (!kBounded && std::is_same_v<T, float>) {
+      // Where the step is under a thousand sizes of the answer, float32 cannot see its rounding.
+      const Register some = answer(Across{0});
+      const Register least_square =
+          some * some + limit_ * limit_ * select(is_tight, 1 / square, Register{});
+      if (is_projection && !any(greater(tau * tau * square, 1e6 * least_square))) {
+        sweep<0>(group_, 0, dim_,
+                 [&](auto at, Register* /*sums*/) DR_INLINED { at.put(out, answer(at)); });
+        return is_sound;
+      }
+    }
     const auto [level, size] = sweep<2>(group_, 0, dim_, [&](auto at, Register* s) DR_INLINED {
       const Register y = answer(at);
       s[0] += a_(at) * y;

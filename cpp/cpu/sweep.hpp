@@ -87,8 +87,10 @@ DR_FN std::array<Register, Sums> sweep(Group group, int begin, int end, Visit vi
   return sums;
 }
 
-// What a chunk's size is a multiple of. Long rows fill the registers by themselves.
-inline Index group_unit(const Job& job) { return job.shape.dim > 1024 ? 1 : kLanes; }
+// What a chunk's size is a multiple of. A few long rows go to the threads one by one.
+inline Index group_unit(const Job& job) {
+  return job.shape.dim > 1024 && job.points < 2 * kLanes ? 1 : kLanes;
+}
 
 // Calls `run(group)` on all the groups of a job.
 template <class Run>
