@@ -32,7 +32,8 @@ stand-in: build
 	PYTHONPATH=build/stand_in $(BIN)/pytest -q tests/stand_in
 
 docs: build .venv/docs
-	$(BIN)/mkdocs build --strict
+	$(BIN)/python docs/gather.py
+	$(BIN)/zensical build --clean --strict
 
 # Draws the gallery's pictures again.
 gallery: build

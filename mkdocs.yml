@@ -1,19 +1,13 @@
 site_name: drpinn-fast
 site_dir: out/site
 use_directory_urls: false  # so that the pages open from disk
-hooks: [docs/site.py]
-exclude_docs: |
-  *.py
-  __pycache__
+docs_dir: build/manual  # made by docs/gather.py
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.sections]
 validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
+  invalid_links: true
+  invalid_link_anchors: true
 markdown_extensions: [pymdownx.superfences, pymdownx.details]
 plugins:
   - search

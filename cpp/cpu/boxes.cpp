@@ -114,7 +114,7 @@ bool pass_free(const T* __restrict x, Bound lower, Bound upper, const T* __restr
     const T high = upper[i];
     const T passed = g[i];
     flaws |= flaw_of(x[i]);
-    gx[i] = (x[i] > high) | (x[i] < low) | (low == high) ? 0 : passed;
+    gx[i] = ((x[i] > high) | (x[i] < low) | (low == high)) ? 0 : passed;
   }
   return flaws == 0;
 }

@@ -124,13 +124,14 @@ class Tableau {
       const Register score =
           at(open_, i) * excess * excess * reciprocal(at(heights_, i) + kLeastHeight);
       const Register counted = select(greater(excess, splat(1)), score, splat(0));
-      const RegisterMask better = greater(counted, best);
+      const auto better = greater(counted, best);
       best = select(better, counted, best);
       where = select(better, index, where);
     }
-    int lane = 0;
-    for (int other = 1; other < kLanes; ++other) lane = best[other] > best[lane] ? other : lane;
-    return static_cast<int>(where[lane]);
+    double scores[kLanes], places[kLanes];
+    store(best, scores);
+    store(where, places);
+    return static_cast<int>(places[std::max_element(scores, scores + kLanes) - scores]);
   }
 
   // Sets `change_` to the fall of each open value and the rise of each held price, for a unit of

@@ -19,7 +19,7 @@ using cudaStream_t = struct Stream*;
 
 struct dim3 {
   unsigned x;
-  explicit dim3(unsigned size = 1) : x(size) {}
+  dim3(unsigned size = 1) : x(size) {}
 };
 
 struct cudaLaunchConfig_t {

@@ -1,17 +1,17 @@
-"""MkDocs hooks: the front page, the gallery and the reference are made from their sources."""
+"""Gathers the site's pages in build/manual, and makes the front page, gallery and reference."""
 
 import ast
 import inspect
 import re
+import shutil
 import textwrap
 from pathlib import Path
 from typing import Any
 
-from mkdocs.structure.files import File, Files
-
 import drpinn_fast as dr
 
 ROOT = Path(__file__).parents[1]
+PAGES = ROOT / "build/manual"
 # A page, its title, and the packages whose public names it holds.
 REFERENCE = {
     "sets": ("Sets", ["sets", "ops"]),
@@ -72,21 +72,27 @@ def _exhibit(script: Path) -> str:
     )
 
 
-def on_files(files: Files, config: Any) -> Files:
-    scripts = sorted(ROOT.glob("examples/*.py"))
-    made = _reference() | {
-        "index.md": (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "]("),
-        "gallery.md": "\n".join(["# Gallery\n", *map(_exhibit, scripts)]),
-    }
-    for path, text in made.items():
-        files.append(File.generated(config, path, content=text))
-    return files
+def _to_gallery(link: re.Match[str]) -> str:
+    return f"](gallery.md#{link[1].replace('_', '-')})" if link[1] else "](gallery.md)"
 
 
-def on_page_markdown(markdown: str, **_: Any) -> str:
-    """Links to the scripts, which work in the repository, go to the gallery."""
+def gather() -> None:
+    shutil.rmtree(PAGES, ignore_errors=True)
+    shutil.copytree(ROOT / "docs/figures", PAGES / "figures")
+    (PAGES / "reference").mkdir()
+    pages = {page.name: page.read_text(encoding="utf-8") for page in ROOT.glob("docs/*.md")}
+    pages["index.md"] = (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
+    pages["gallery.md"] = "\n".join(
+        ["# Gallery\n", *map(_exhibit, sorted(ROOT.glob("examples/*.py")))]
+    )
+    for name, text in (pages | _reference()).items():
+        # Links to the scripts, which work in the repository, go to the gallery.
+        linked = re.sub(r"\]\((?:\.\./)?examples(?:/(\w+)\.py)?\)", _to_gallery, text)
+        for picture in re.findall(r"!\[.*?\]\((.*?)\)", linked):
+            if not (PAGES / picture).is_file():
+                raise SystemExit(f"{name} shows {picture}, which does not exist")
+        (PAGES / name).write_text(linked, encoding="utf-8")
 
-    def to_gallery(link: re.Match[str]) -> str:
-        return f"](gallery.md#{link[1].replace('_', '-')})" if link[1] else "](gallery.md)"
 
-    return re.sub(r"\]\((?:\.\./)?examples(?:/(\w+)\.py)?\)", to_gallery, markdown)
+if __name__ == "__main__":
+    gather()
