@@ -2,6 +2,7 @@
 //
 // It stops on the same test as kernels/polytope.hpp, but has none of that kernel's care for
 // degenerate cases. A lane that meets one is marked lost, and that kernel answers for it.
+#include <numeric>
 #include <optional>
 
 #include "cpu/bundle.hpp"
@@ -20,18 +21,22 @@ constexpr double kWidestRange = 1e50;
 
 struct Hull {
   int dim, count;
-  const double* vertices;
+  std::vector<int> numbers;  // of these vertices among the job's
   std::unique_ptr<const Guide> guide;
+  double vertices[kMostVertices * kMostDimensions];
   double origin[kMostDimensions];
   double centered[kMostVertices * kMostDimensions];
   double half_squares[kMostVertices];  // of the centred vertices
   double radius;
 
-  explicit Hull(const Job& job)
+  // A guide counts the job's vertices, so it needs all of them to be `chosen`.
+  Hull(const Job& job, std::vector<int> chosen)
       : dim(job.shape.dim),
-        count(job.shape.count),
-        vertices(job.parameters[0].data),
+        count(static_cast<int>(chosen.size())),
+        numbers(std::move(chosen)),
         guide(Guide::of(job)) {
+    for (int k = 0; k < count; ++k)
+      copy(job.parameters[0].data + numbers[k] * dim, vertices + k * dim, dim);
     const double* data = vertices;
     double half[kMostDimensions];
     for (int i = 0; i < dim; ++i) {
@@ -49,6 +54,10 @@ struct Hull {
     for (int k = 0; k < count; ++k) {
       half_squares[k] = 0.5 * dot(centered + k * dim, centered + k * dim, dim);
     }
+  }
+
+  bool is_ordinary() const {
+    return count > dim && radius > 1 / kWidestRange && radius < kWidestRange;
   }
 };
 
@@ -78,6 +87,13 @@ class Lockstep {
     return bits_of(is_set(lost_));
   }
 
+  // Of `count` points, the lanes that are certainly within the hull.
+  unsigned enclosed(const double* points, int count) {
+    transpose_in(points, dim_, count, x_);
+    search();
+    return bits_of(inside()) & ~bits_of(is_set(lost_));
+  }
+
  private:
   static constexpr int kRoom = D == kDynamic ? kMostDimensions : D;
 
@@ -102,9 +118,11 @@ class Lockstep {
   DR_FN Bundle scan(Bundle& row) const {
     Bundle best = Nearest ? score(0) - hull_.half_squares[0] : score(0);
     Bundle best_row(0.0);
+    Bundle number(0.0);
     for (int k = 1; k < hull_.count; ++k) {
       const Bundle next = Nearest ? score(k) - hull_.half_squares[k] : score(k);
-      best_row = select(greater(next, best), k, best_row);
+      number += 1.0;
+      best_row = select(greater(next, best), number, best_row);
       best = larger(next, best);
     }
     row = best_row;
@@ -282,6 +300,9 @@ class Lockstep {
       weights[j] = j < slots_ ? weights_[j] : 0.0;
     }
     transpose_out(face, width, count, job.face + first * width);
+    for (int* row = job.face + first * width; row < job.face + (first + count) * width; ++row) {
+      if (*row >= 0) *row = hull_.numbers[*row];
+    }
     transpose_out(weights, width, count, job.dual + first * width);
   }
 
@@ -294,6 +315,53 @@ class Lockstep {
   Bundle q_[kRoom][kRoom], r_[kRoom][kRoom];  // the diagonal of R is stored inverted
   Bundle size_, lost_, level_, distance_;
 };
+
+std::vector<int> distinct(std::vector<int> numbers) {
+  std::sort(numbers.begin(), numbers.end());
+  numbers.erase(std::unique(numbers.begin(), numbers.end()), numbers.end());
+  return numbers;
+}
+
+// The vertices of a cloud in 3-D that are farthest along directions spread over the sphere.
+std::vector<int> outermost(const double* cloud, int count) {
+  constexpr int kDirections = 64;
+  constexpr double kGoldenAngle = 2.399963229728653;
+  std::vector<int> found;
+  for (int n = 0; n < kDirections; ++n) {
+    const double height = (2 * n + 1.0) / kDirections - 1;
+    const double ring = sqrt(1 - height * height);
+    const double direction[] = {ring * cos(n * kGoldenAngle), ring * sin(n * kGoldenAngle), height};
+    int best = 0;
+    double most = -kInfinity;
+    for (int k = 0; k < count; ++k) {
+      const double score = dot(cloud + 3 * k, direction, 3);
+      if (score > most) most = score, best = k;
+    }
+    found.push_back(best);
+  }
+  return distinct(found);
+}
+
+// In 3-D most of a cloud lies within the hull of a few points, and a large batch repays the search.
+std::vector<int> worth_scanning(const Job& job) {
+  const int count = job.shape.count;
+  const double* cloud = job.parameters[0].data;
+  std::vector<int> kept(count);
+  std::iota(kept.begin(), kept.end(), 0);
+  if (job.shape.dim != 3 || count <= 8 || job.points < 16 * Index{count}) return kept;
+  const Hull core(job, outermost(cloud, count));
+  if (!core.is_ordinary()) return kept;
+  Arena unused;
+  Lockstep<3> lanes(core, unused);
+  kept = core.numbers;
+  for_each_bundle(0, count, [&](Index first, int size) {
+    const unsigned within = lanes.enclosed(cloud + 3 * first, size);
+    for (int lane = 0; lane < size; ++lane) {
+      if ((within >> lane & 1U) == 0) kept.push_back(static_cast<int>(first) + lane);
+    }
+  });
+  return distinct(kept);
+}
 
 template <int D>
 void project_batch(const ForwardJob& job, const Hull& hull, int threads, Leftovers& left) {
@@ -312,12 +380,14 @@ bool project_in_lockstep(const ForwardJob& job, int threads, Leftovers& left) {
   const Operand& vertices = job.parameters[0];
   const int dim = job.shape.dim;
   const int count = job.shape.count;
-  const bool fits = dim >= 3 && dim <= kMostDimensions && count > dim && count <= kMostVertices;
+  const bool fits = dim >= 3 && dim <= kMostDimensions && (dim == 3 || count <= kMostVertices);
   // Two lanes do not pay for the work that lockstep repeats.
   if (!fits || kLanes < 4 || job.points < kBundle || !vertices.shared()) return false;
   if (!all_finite(vertices.data, vertices.width)) return false;
-  const Hull hull(job);
-  if (!(hull.radius > 1 / kWidestRange && hull.radius < kWidestRange)) return false;
+  std::vector<int> chosen = worth_scanning(job);
+  if (chosen.size() > kMostVertices) return false;
+  const Hull hull(job, std::move(chosen));
+  if (!hull.is_ordinary()) return false;
   const auto project = dim == 3   ? project_batch<3>
                        : dim == 8 ? project_batch<8>
                                   : project_batch<kDynamic>;

@@ -118,3 +118,23 @@ def test_a_number_that_is_edited_or_first_seen_in_inference_is_followed():
     C.upper.fill_(3.0)
     assert x.grad.eq(0).all()
     assert_close(C.project(x), x)
+
+
+@pytest.mark.parametrize("shape", ["cloud", "needle", "lattice", "sheet", "far away"])
+def test_a_large_batch_drops_only_inner_vertices(shape):
+    cloud = {
+        "cloud": normal(300, 3),
+        "needle": normal(60, 3) * torch.tensor([1e3, 1, 1e-2]),
+        "lattice": torch.cartesian_prod(*[torch.arange(4.0).double()] * 3).repeat(2, 1),
+        "sheet": normal(40, 2) @ normal(2, 3, seed=1),
+        "far away": 1e6 + normal(40, 3),
+    }[shape]
+    x = cloud.mean(0) + 2 * cloud.std(0) * normal(5000, 3, seed=2)
+
+    def answers(pieces):
+        given, vertices = x.clone().requires_grad_(), cloud.clone().requires_grad_()
+        y = torch.cat([dr.Polytope(vertices).project(part) for part in given.chunk(pieces)])
+        to_x, to_vertices = torch.autograd.grad(y.sum(), (given, vertices))
+        return y, to_x, to_vertices if shape == "cloud" else to_vertices.sum(0)
+
+    assert_close(answers(1), answers(20))
