@@ -12,6 +12,7 @@ import drpinn_fast as dr
 
 ROOT = Path(__file__).parents[1]
 PAGES = ROOT / "build/manual"
+TYPES = "`Values` are a tensor, an array, a list or a number. A shape stands in brackets.\n"
 # A page, its title, and the packages whose public names it holds.
 REFERENCE = {
     "sets": ("Sets", ["sets", "ops"]),
@@ -48,7 +49,7 @@ def _entry(name: str, value: Any) -> str:
 
 
 def _reference() -> dict[str, str]:
-    pages = {page: [f"# {title}\n"] for page, (title, _) in REFERENCE.items()}
+    pages = {page: [f"# {title}\n", TYPES] for page, (title, _) in REFERENCE.items()}
     page_of = {package: page for page, (_, packages) in REFERENCE.items() for package in packages}
     for name, value in sorted(_public().items(), key=lambda item: item[0].lower()):
         pages[page_of[value.__module__.split(".")[1]]].append(_entry(name, value))

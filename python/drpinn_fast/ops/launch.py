@@ -111,7 +111,8 @@ def _operand(spec: Parameter, tensor: Tensor, batch: Shape) -> Tensor | tuple[Te
 
 def _prepare(kind: Kind, x: Tensor, parameters: Parameters) -> tuple[_Plan, Tensor, list[Any]]:
     """The points and the parameters as the kernels read them."""
-    dtype, shapes, is_ready = x.dtype, [], x.is_cpu
+    dtype, is_ready = x.dtype, x.is_cpu
+    shapes: list[Shape | None] = []
     for tensor in parameters:
         if tensor is None:
             shapes.append(None)
