@@ -99,7 +99,9 @@ endif()
 add_library(bindings OBJECT cpp/bindings/projections.cpp cpp/bindings/relay.cpp
             cpp/bindings/activation.cpp)
 target_link_libraries(bindings PRIVATE cpu_settings pybind11::module)
-set_target_properties(bindings PROPERTIES UNITY_BUILD ON)  # pybind11 is then parsed once
+if(NOT DEFINED CMAKE_UNITY_BUILD)
+  set_target_properties(bindings PROPERTIES UNITY_BUILD ON)  # pybind11 is then parsed once
+endif()
 
 # One module for each instruction set: in a single binary the linker would merge their inline
 # functions, and an older CPU could be handed the newer code.

@@ -54,7 +54,7 @@ lint: build .venv/linters
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CPP)
-	$(CONFIGURE) -B build/tidy -DDRPINN_OPENMP=OFF >/dev/null
+	$(CONFIGURE) -B build/tidy -DDRPINN_OPENMP=OFF -DCMAKE_UNITY_BUILD=OFF >/dev/null
 	$(BIN)/python .ci/tidy.py build/tidy
 
 format: .venv/linters

@@ -139,7 +139,7 @@ class Lockstep {
     Bundle row;
     Bundle unsettled(0.0);
     if (guesser_) {
-      start_from_guesses();
+      start_from_guesses(*guesser_);
       unsettled = descend();
     } else {
       size_ = 0.0;
@@ -167,7 +167,7 @@ class Lockstep {
     }
   }
 
-  DR_FN void start_from_guesses() {
+  DR_FN void start_from_guesses(Guesser& guesser) {
     double points[kBundle][kRoom];
     int faces[kRoom + 1][kBundle] = {};
     int sizes[kBundle];
@@ -177,7 +177,7 @@ class Lockstep {
     slots_ = 1;
     for (int lane = 0; lane < kBundle; ++lane) {
       int face[Guesser::kMostSteps];
-      sizes[lane] = smaller(guesser_->guess(points[lane], face), dim_ + 1);
+      sizes[lane] = smaller(guesser.guess(points[lane], face), dim_ + 1);
       for (int j = 0; j <= dim_; ++j) faces[j][lane] = face[j < sizes[lane] ? j : 0];
       slots_ = larger(slots_, sizes[lane]);
     }
