@@ -149,16 +149,21 @@ def jacobian_of(values: Tensor, inputs: Tensor) -> Tensor:
 
 
 def linearized(
-    function: Callable[..., Tensor], variables: Sequence[Tensor], *constants: Tensor
+    function: Callable[..., Tensor],
+    variables: Sequence[Tensor],
+    *constants: Tensor,
+    columns: int | None = None,
+    most_rows: int = _CHEAP_ROWS,
 ) -> tuple[Tensor, list[Tensor]]:
     """`function(*variables, *constants)`, (N, k), and its Jacobian in each variable, (N, k, d).
 
-    Rows must not interact, and the result has as many columns as the first variable. A slope that
-    is not finite, as of √x at 0, is given as zero.
+    Rows must not interact. The result has k = `columns`, or else as many as the first variable. A
+    slope that is not finite, as of √x at 0, is given as zero.
     """
-    count, columns = variables[0].shape
+    count, width = variables[0].shape
+    columns = width if columns is None else columns
     # A small batch costs no less than a larger one, so copies of it serve several columns at once.
-    copies = min(columns, max(1, _CHEAP_ROWS // count))
+    copies = max(1, min(columns, most_rows // count))
     with torch.enable_grad():
         inputs = [v.detach().repeat(copies, 1).requires_grad_() for v in variables]
         try:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.problems.base import Inclusion
-from drpinn_fast.problems.calling import jacobian_of
+from drpinn_fast.problems.calling import checked_shape, jacobian_of
 from drpinn_fast.problems.scales import Slopes
 from drpinn_fast.sets.graph import Bands, Graph
 from drpinn_fast.sets.interface import graph_residual, jumps
@@ -38,3 +38,18 @@ def gauged(
     """Settings for one evaluation of the graph residual."""
     remaining = iter(slopes)
     return Graph(gamma, lambda s: s.new_tensor(next(remaining, 1.0)), margin, bands=bands)
+
+
+def banded_residual(
+    inclusion: Inclusion,
+    rate: Tensor,
+    state: Tensor,
+    points: Tensor,
+    gamma: Tensor | float,
+    slopes: Slopes,
+) -> Tensor:
+    """The gauged graph residual, which steps with a band take too."""
+    with inclusion.locating(points, state):
+        graph = gauged(gamma, slopes, bands=Bands.ALL)
+        residual = graph_residual(inclusion.admissible(points, state), rate, graph)
+    return checked_shape(residual, rate)

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.base import Inclusion
-from drpinn_fast.problems.calling import checked_shape, finite_rows
-from drpinn_fast.problems.gauge import gauged, measure_slopes
+from drpinn_fast.problems.calling import finite_rows
+from drpinn_fast.problems.gauge import banded_residual, measure_slopes
 from drpinn_fast.problems.scales import Slopes
 from drpinn_fast.sets.graph import Bands
-from drpinn_fast.sets.interface import graph_residual, jumps, offers_choice
+from drpinn_fast.sets.interface import jumps, offers_choice
 
 Guide = Callable[[Tensor], tuple[Tensor, Tensor]]  # from points to states and rates, in float64
 
@@ -63,12 +63,8 @@ class Selection:
         excess = self.pull * (rate - wanted)
         z = wanted if self.pull == 1 else rate - excess
         z, state, points, gamma = (v.to(self.dtype) for v in (z, state, points, gamma))
-        with self._inclusion.locating(points, state):
-            graph = gauged(gamma, self._slopes, bands=Bands.ALL)
-            residual = graph_residual(self._inclusion.admissible(points, state), z, graph)
-        return finite_rows(
-            excess + checked_shape(residual, z), "the residual", point=points, state=state
-        )
+        residual = banded_residual(self._inclusion, z, state, points, gamma, self._slopes)
+        return finite_rows(excess + residual, "the residual", point=points, state=state)
 
     def inside(self, times: Tensor, starts: Tensor, ends: Tensor) -> Tensor:
         """The times, moved off the ends of their steps, where the data may jump."""

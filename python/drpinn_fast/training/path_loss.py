@@ -10,7 +10,7 @@ from torch import Tensor
 from drpinn_fast.models.paths import Path
 from drpinn_fast.optimizers.bordered import Curvature
 from drpinn_fast.problems import DifferentialInclusion
-from drpinn_fast.problems.calling import EvaluationError
+from drpinn_fast.problems.calling import EvaluationError, linearized
 from drpinn_fast.problems.choices import Unknown
 from drpinn_fast.training.path_terms import PathTerm, Readings
 
@@ -96,7 +96,7 @@ class Sited:
     def linearized(self, vector: Tensor, penalty: float, *, is_exact: bool = True) -> Linearized:
         rows, numbers = self.read(vector)
         residuals, weight = self._residuals(rows, numbers), self._weight(penalty)
-        by_rows = _columns(
+        by_rows = _jacobian(
             lambda copies: self._residuals(copies, numbers), rows, residuals.shape[1]
         )
         jacobian = torch.cat([by_rows, *self._by_numbers(rows, numbers, residuals)], 2).nan_to_num(
@@ -142,10 +142,10 @@ class Sited:
             return self.term.weights.repeat(repeats) @ each
 
         weights = self.term.weights[:, None]
-        by_rows = _columns(
+        by_rows = _jacobian(
             lambda copies: _slopes(priced(copies, numbers), [copies])[0], rows, width
         )
-        hessian[:, :width, :width] += by_rows.nan_to_num(0, 0, 0) / weights[..., None]
+        hessian[:, :width, :width] += by_rows / weights[..., None]
         if prices.numel() and not len(numbers):
             return
         with torch.enable_grad():
@@ -170,23 +170,9 @@ def _slopes(value: Tensor, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
     return torch.autograd.grad(value, inputs, create_graph=True, materialize_grads=True)
 
 
-def _columns(function: Callable[[Tensor], Tensor], rows: Tensor, columns: int) -> Tensor:
+def _jacobian(function: Callable[[Tensor], Tensor], rows: Tensor, columns: int) -> Tensor:
     """The Jacobian, (N, columns, inputs), of a function whose rows do not interact."""
-    blocks = [rows.new_zeros(0, *rows.shape)]
-    for seeds in (
-        torch.eye(columns, dtype=rows.dtype).split(max(1, _MOST_ROWS // len(rows)))
-        if columns
-        else ()
-    ):
-        with torch.enable_grad():
-            copies = rows.repeat(len(seeds), 1).requires_grad_()
-            values, found = function(copies), torch.zeros_like(copies)
-            if values.requires_grad:
-                (found,) = torch.autograd.grad(
-                    values, copies, seeds.repeat_interleave(len(rows), 0), materialize_grads=True
-                )
-        blocks.append(found.unflatten(0, (len(seeds), -1)))
-    return torch.cat(blocks).transpose(0, 1)
+    return linearized(function, [rows], columns=columns, most_rows=_MOST_ROWS)[1][0]
 
 
 def total(sited: Sequence[Sited], vector: Tensor, penalty: float) -> tuple[list[Tensor], float]:

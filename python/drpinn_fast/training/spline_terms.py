@@ -10,13 +10,12 @@ from drpinn_fast.models.splines import lagrange, operator_terms
 from drpinn_fast.optimizers.banded import Blocks
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.base import Inclusion
-from drpinn_fast.problems.calling import EvaluationError, checked_shape, finite_rows, linearized
-from drpinn_fast.problems.gauge import gauged, measure_slopes
+from drpinn_fast.problems.calling import EvaluationError, finite_rows, linearized
+from drpinn_fast.problems.gauge import banded_residual, measure_slopes
 from drpinn_fast.problems.operators import Local
 from drpinn_fast.problems.repelling import SHARP, mean_across, repels
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.sets.graph import Bands
-from drpinn_fast.sets.interface import graph_residual
 from drpinn_fast.training.quadrature import Quadrature, Sites
 
 Miss = Callable[[Tensor, Tensor, Tensor], Tensor]  # of the rate or flux, the state and the points
@@ -151,12 +150,8 @@ class GraphMiss:
 
     def _residual(self, rate: Tensor, state: Tensor, points: Tensor, gamma: float) -> Tensor:
         rate, state, points = (v.to(self._dtype) for v in (rate, state, points))
-        with self._inclusion.locating(points, state):
-            admissible = self._inclusion.admissible(points, state)
-            residual = graph_residual(admissible, rate, gauged(gamma, self.slopes, bands=Bands.ALL))
-        return finite_rows(
-            checked_shape(residual, rate), "the residual", point=points, state=state
-        ).double()
+        residual = banded_residual(self._inclusion, rate, state, points, gamma, self.slopes)
+        return finite_rows(residual, "the residual", point=points, state=state).double()
 
     def sharply(self, rate: Tensor, points: Tensor, states: Tensor) -> Tensor:
         rate, points = (v.repeat(len(states), 1) for v in (rate, points))
