@@ -77,6 +77,7 @@ def test_vmap_and_grad():
     assert_close(across[:, 0], math.pi * (math.pi * t / 4).cos())
 
 
+@pytest.mark.filterwarnings("error::FutureWarning")
 def test_nadam_resumes_exactly(tmp_path):
     recipe = dr.Recipe(optimizer=torch.optim.NAdam, steps=12)
     dr.solve(decay(), recipe, steps=5, checkpoint=tmp_path / "file")

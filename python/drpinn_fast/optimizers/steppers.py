@@ -1,6 +1,7 @@
 """One way to step with any optimizer. Each asks the objective for what it needs."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -48,8 +49,11 @@ class Stepper:
         return self.optimizer.state_dict()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.optimizer.load_state_dict(state)
-        # Torch casts every tensor to its parameter's dtype, such as NAdam's float32 product.
+        # Torch casts every tensor to its parameter's dtype, such as NAdam's float32 product. That
+        # is undone here, so its warning does not apply.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Optimizer.load_state_dict currently casts")
+            self.optimizer.load_state_dict(state)
         parameters = [p for group in self.optimizer.param_groups for p in group["params"]]
         for index, saved in state["state"].items():
             tensors = {k: v.clone() for k, v in saved.items() if isinstance(v, Tensor)}
