@@ -4,6 +4,8 @@ BIN := .venv/bin
 CPP := $(shell find cpp -name '*.[ch]pp' -o -name '*.cu' -o -name '*.h')
 BUILD_TOOLS := scikit-build-core pybind11 cmeel-eigen==3.4.1 cmake ninja
 export PATH := $(CURDIR)/$(BIN):$(PATH)
+# Packages are installed uncompiled, to start sooner, so Python must keep what it then compiles.
+unexport PYTHONDONTWRITEBYTECODE
 
 # CUDA=ON also builds the GPU kernels.
 CUDA ?= OFF
@@ -12,14 +14,18 @@ HOST_ONLY ?= ON
 BUILT := .venv/built-cuda-$(CUDA)-host-$(HOST_ONLY)
 
 CONFIGURE := cmake -S . -G Ninja -DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python
+PYTEST := $(BIN)/pytest -q -n 2 --ignore tests/manual --ignore tests/stand_in
 
-.PHONY: demo test examples stand-in bench docs gallery wheel lint format sanitize arm build clean
+.PHONY: demo test test-slow examples stand-in bench docs gallery wheel lint format sanitize arm build clean
 
 demo: build
 	$(BIN)/drpinn demo --out out/demo
 
 test: build
-	$(BIN)/pytest -q -n 2 --ignore tests/manual --ignore tests/stand_in
+	$(PYTEST) -m "not slow"
+
+test-slow: build
+	$(PYTEST) -m slow
 
 # The scripts, the code in the docs, and a quick reproduction of the paper.
 examples: build

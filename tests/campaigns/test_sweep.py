@@ -38,6 +38,7 @@ def test_failures_lose_nothing_and_a_rerun_does_only_what_is_missing(tmp_path):
     assert len(list(out.iterdir())) == 5
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_agrees_with_a_local_run(tmp_path):
     parent, victim = os.getpid(), tmp_path / "victim"
 

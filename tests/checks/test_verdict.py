@@ -15,6 +15,7 @@ from released_work import sticking
 ROD = dr.Box(0, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", [*range(12), 19, 20, 22, 25, 28, 43, 44, 45, 67])
 def test_drawn_problems(index):
     found = outcome(index)

@@ -53,6 +53,7 @@ def test_thread_count_changes_no_bit(name, monkeypatch):
     assert_close(answers[1:], answers[:1] * 2, atol=0, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", backend.available_instruction_sets[:-1])
 def test_other_instruction_sets(name):
     tests = os.path.dirname(os.path.dirname(__file__))

@@ -52,6 +52,7 @@ def test_rods(name):
     assert field(horizon, [place]).item() == pytest.approx(value, rel=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "domain",
     [

@@ -68,6 +68,7 @@ def test_func_jacobians(name, method):
     assert_close(func.jacfwd(f, everything)(*inputs), expected)
 
 
+@pytest.mark.slow
 @both_methods
 def test_func_nested_to_third_order(name, method):
     g = along_a_line(*case(name, method))
@@ -111,6 +112,7 @@ def test_partly_shared_sets(name):
     assert gradcheck(f, tracked((x, *varied)), fast_mode=True)
 
 
+@pytest.mark.slow
 @both_methods
 def test_compile_with_dynamic_batches(name, method):
     torch.compiler.reset()

@@ -49,6 +49,7 @@ def under_a_moving_ceiling():
     return Optimum(problem, -1 / 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [*cases.OPTIMA, across_a_current, regulator, from_a_disc_to_a_wall, under_a_moving_ceiling],
@@ -143,6 +144,7 @@ def rod_fit():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "stop"),
     [

@@ -87,6 +87,7 @@ dr.solve(problem, recipe, checkpoint=sys.argv[1], progress=lambda step, _: steps
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_resuming_after_a_signal_ends_another_process(number, tmp_path):
     path = tmp_path / "checkpoint"

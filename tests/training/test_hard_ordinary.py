@@ -133,6 +133,7 @@ def test_a_band_in_one_coordinate_leaves_the_other_exact():
     assert solution(t)[t > 0.4, 1].abs().max() < 0.1001
 
 
+@pytest.mark.slow
 def test_ten_masses():
     eye = torch.eye(10, dtype=torch.float64)
     springs = 2 * eye - eye.diag()[1:].diag(1) - eye.diag()[1:].diag(-1)

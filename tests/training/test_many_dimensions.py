@@ -10,6 +10,7 @@ from drpinn_fast.training.solve import Run
 SMALL = {"network": dr.MLP(24, 3, mixed_precision=True), "sampler": dr.Stratified(192)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [40, 1500])
 def test_the_interval_holds_the_error_of_a_price(steps, tmp_path):
     option = stopping_cases.put_on_product(5)
@@ -26,6 +27,7 @@ def test_the_interval_holds_the_error_of_a_price(steps, tmp_path):
     assert (again.report, again(1, option.spot)) == (solution.report, solution(1, option.spot))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [10, 300])
 def test_a_ball(steps, tmp_path):
     problem, exact = stopping_cases.in_a_ball(6)

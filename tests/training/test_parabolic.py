@@ -89,6 +89,7 @@ def error_of(name, recipe):
     return ((solution(t, x) - exact(t, x)).norm() / exact(t, x).norm()).item(), solution
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_known_answers(name):
     error, solution = error_of(

@@ -38,6 +38,7 @@ def test_a_changed_recipe_does_not_resume(name, tmp_path):
         dr.solve(decay(), second, checkpoint=tmp_path / "file")
 
 
+@pytest.mark.slow
 def test_a_sweep_over_numpy_numbers_in_another_default_dtype(tmp_path):
     problem = dr.DifferentialInclusion(lambda t, x: torch.tensor([0.1]) - x, [1], 1)
     torch.set_default_dtype(torch.float64)

@@ -23,6 +23,7 @@ def unchecked(problem, goal=None):
     return dr.Solution(problem, Pieces(run.strategy.trials()), None, run.history)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in CASES if "2-D" not in name])
 def test_known_answers(name):
     case = CASES[name]()
@@ -137,6 +138,7 @@ def test_both_solvers_on_answers_made_to_order(name):
     assert case.error_of(dr.time_step(case.problem, tolerance=1e-3)) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Signorini", "a system in a ball"])
 def test_a_tanh_network_takes_them_too(name):
     case = made(name)
