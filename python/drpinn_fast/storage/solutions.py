@@ -19,9 +19,16 @@ from drpinn_fast.problems.scales import Scales
 from drpinn_fast.storage import archive
 from drpinn_fast.storage.fingerprint import check_fingerprint, fingerprint
 
+# Files hold these tags, so they stay as they are whatever the classes come to be called.
 _ANSATZES: dict[str, Any] = {
-    c.__name__: c for c in (InitialValue, Endpoints, HeatLift, Penalty, RoughStart)
+    "InitialValue": InitialValue,
+    "Endpoints": Endpoints,
+    "HeatLift": HeatLift,
+    "Penalty": Penalty,
+    "RoughStart": RoughStart,
 }
+_PATH, _SPLINES = "Path", "SplineNetwork"
+_TAGS = {kind: tag for tag, kind in _ANSATZES.items()} | {Path: _PATH, SplineNetwork: _SPLINES}
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _FORMER_REASONS = {
     "the dense checks hold": Status.CONVERGED,
@@ -39,14 +46,14 @@ def encode_solution(
     problem: Problem, pieces: Pieces, report: Report, history: list[float]
 ) -> bytes:
     first = pieces.trials[0]
-    is_ours = type(first.ansatz) in _ANSATZES.values()
+    ansatz = _TAGS.get(type(first.ansatz))
     data = {
         "problem": fingerprint(problem, pieces.trials[-1].scales.speed, pieces.dtype),
         "dtype": str(pieces.dtype).removeprefix("torch."),
-        "ansatz": [type(first.ansatz).__name__, vars(first.ansatz)] if is_ours else None,
+        "ansatz": [ansatz, vars(first.ansatz)] if ansatz else None,
         "rescale": first.rescale,
         "layers": first.network.sizes if type(first.network) is TanhNetwork else None,
-        "network": None if isinstance(first, AnsatzTrial) else type(first.network).__name__,
+        "network": None if isinstance(first, AnsatzTrial) else _TAGS[type(first.network)],
         "windows": [
             {"scales": asdict(trial.scales), "weights": dict(trial.network.state_dict())}
             for trial in pieces.trials
@@ -68,12 +75,12 @@ def load_solution(
     if report.horizon is not None:
         start = torch.tensor(windows[0][0].initial, dtype=torch.float64)
         problem = problem.given(report.unknowns or {}, report.horizon, start)
-    if data.get("network") == Path.__name__:
+    if data.get("network") == _PATH:
         ordinary = cast(DifferentialInclusion, problem)
         trials = [
             PathTrial(ordinary, Path(**own, dim=problem.dim), scales) for scales, own in windows
         ]
-    elif data.get("network") == SplineNetwork.__name__:
+    elif data.get("network") == _SPLINES:
         trials = [
             SplineTrial(problem, SplineNetwork.from_state(own), scales, dtype)
             for scales, own in windows
