@@ -8,10 +8,10 @@ from torch import Tensor
 
 import drpinn_fast as dr
 from bench import solver_peers, torch_peers
-from bench.programs import Program, kkt_error
 from bench.solver_peers import Peer
 from bench.timing import check
 from bench.torch_peers import both
+from known.programs import Program, kkt_error
 
 POINTS = 65_536
 

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from bench import program_peers
 from bench.cases import normal
-from bench.programs import Program, dc3, kkt_error, sudoku
 from bench.results import duration, heading, row, verdict
 from bench.timing import check, one_core, race
+from known.programs import Program, dc3, kkt_error, sudoku
 
 _HOPELESS = 3  # a peer that is this many times slower than another is timed once
 _TURN = 0.3  # seconds that a peer gets for one call, which sets how many points it is given

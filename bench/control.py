@@ -9,10 +9,10 @@ import torch
 from scipy.io import loadmat
 
 import drpinn_fast as dr
-from bench import control_cases as cases
 from bench.control_peers import WRITTEN, by_ipopt
 from bench.results import duration, heading, row, verdict
 from bench.timing import on_each_core
+from known import control as cases
 
 _SEEDS = range(3)
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 import drpinn_fast as dr
-from bench.parabolic_cases import CASES
 from bench.results import duration, heading, row, verdict
 from bench.timing import check, on_each_core
+from known.parabolic import CASES
 
 _MOST_SECONDS = 120
 

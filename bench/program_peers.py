@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from bench import torch_peers
-from bench.programs import Program
 from bench.solver_peers import DAQP_ENDLESS, DAQP_EQUALITY
+from known.programs import Program
 
 
 class Peer(NamedTuple):

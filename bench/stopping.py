@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 import drpinn_fast as dr
-from bench import stopping_cases as cases
-from bench.parabolic_cases import Case
 from bench.results import duration, heading, row, verdict
-from bench.stopping_cases import Option
 from bench.timing import on_each_core
+from known import stopping as cases
+from known.parabolic import Case
+from known.stopping import Option
 
 _DATES, _FITTED_PATHS = 100, 20_000
 _MOST_PEER_SECONDS = 40

@@ -3,48 +3,12 @@
 import collections
 import itertools
 import statistics
-from typing import NamedTuple
 
-import numpy as np
-
-from bench import drawn
 from bench.results import heading, row, verdict
 from bench.timing import on_each_core
+from known.drawn import Outcome, outcome
 
 DRAWS = 300
-_KINDS = [
-    *drawn.ORDINARY,
-    *drawn.PARABOLIC,
-    *drawn.ORDINARY,
-    *drawn.GENERAL,
-]  # a PDE costs ten ODEs
-
-
-class Outcome(NamedTuple):
-    draw: int
-    kind: str
-    training: str
-    converged: bool
-    estimate: float | None
-    error: float
-    limit: float
-
-    @property
-    def is_wrongly_converged(self) -> bool:
-        return self.converged and not self.error <= 2 * self.limit
-
-    @property
-    def must_be_close(self) -> bool:
-        """Whether the estimate is promised to be within 3× of the error."""
-        return 3e-3 <= self.error <= 0.3
-
-
-def outcome(index: int) -> Outcome:
-    rng, kind = np.random.default_rng(index), _KINDS[index % len(_KINDS)]
-    known, training = kind(rng), drawn.TRAININGS[index % len(drawn.TRAININGS)]
-    solution = drawn.solved(known, training, rng)
-    found = solution.report.converged, solution.report.error, known.error_of(solution)
-    return Outcome(index, kind.__name__, training, *found, known.problem.error_limit)
 
 
 def _summary(name: str, group: list[Outcome]) -> None:

@@ -53,3 +53,10 @@ def test_the_seams_hold():
             )
         if layer(name) != "optimizers":
             assert not re.search(r"isinstance\(.*LevenbergMarquardt", text), name
+
+
+def test_no_test_needs_the_benchmark():
+    sources = list(Path(__file__).parent.rglob("*.py"))
+    importing = re.compile(r"^\s*(from|import) bench\b", re.MULTILINE)
+    assert Path(__file__) in sources
+    assert not [path.name for path in sources if importing.search(path.read_text())]

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 import torch
-from bench.verdicts import outcome
 
 import drpinn_fast as dr
+from known.drawn import outcome
 from released_work import sticking
 
 ROD = dr.Box(0, 1)

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from bench.programs import Program, dc3, doubly_stochastic, kkt_error, sudoku
 from scipy.io import loadmat
 from scipy.optimize import lsq_linear, nnls
 from torch.testing import assert_close
 
 import drpinn_fast as dr
+from known.programs import Program, dc3, doubly_stochastic, kkt_error, sudoku
 from zoo import definite, normal, orthogonal, positive
 
 

@@ -5,11 +5,11 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from bench.programs import Program
 from scipy.optimize import linprog, lsq_linear, nnls
 from torch.testing import assert_close
 
 import drpinn_fast as dr
+from known.programs import Program
 from zoo import ZOO, normal, orthogonal, positive
 
 DIMS = [1, 2, 3, 4, 5, 8, 24]

@@ -4,13 +4,13 @@ import math
 
 import pytest
 import torch
-from bench import control_cases as cases
-from bench.control_cases import INF, Optimum, pushed
-from bench.parabolic_cases import ROD, sine
 from scipy.optimize import curve_fit
 from torch.testing import assert_close
 
 import drpinn_fast as dr
+from known import control as cases
+from known.control import INF, Optimum, pushed
+from known.parabolic import ROD, sine
 
 SOONEST, EFFORT = dr.Cost(final=lambda t, x: t), dr.Cost(lambda t, x, v: v[:, 1:] ** 2)
 

@@ -1,11 +1,11 @@
 """Short runs beyond three dimensions, where the error is simulated."""
 
 import pytest
-from bench import stopping_cases
-from bench.parabolic_cases import Case
 
 import drpinn_fast as dr
 from drpinn_fast.training.solve import Run
+from known import stopping
+from known.parabolic import Case
 
 SMALL = {"network": dr.MLP(24, 3, mixed_precision=True), "sampler": dr.Stratified(192)}
 
@@ -13,7 +13,7 @@ SMALL = {"network": dr.MLP(24, 3, mixed_precision=True), "sampler": dr.Stratifie
 @pytest.mark.slow
 @pytest.mark.parametrize("steps", [40, 1500])
 def test_the_interval_holds_the_error_of_a_price(steps, tmp_path):
-    option = stopping_cases.put_on_product(5)
+    option = stopping.put_on_product(5)
     solution = dr.solve(option.problem(), dr.Recipe(**SMALL, steps=steps))
     error, (low, high) = (
         abs(solution(1, option.spot).item() / option.price - 1),
@@ -30,7 +30,7 @@ def test_the_interval_holds_the_error_of_a_price(steps, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("steps", [10, 300])
 def test_a_ball(steps, tmp_path):
-    problem, exact = stopping_cases.in_a_ball(6)
+    problem, exact = stopping.in_a_ball(6)
     solution = dr.solve(problem, dr.Recipe(**SMALL, steps=steps))
     assert 0.5 < solution.report.error / Case(problem, exact).error_of(solution) < 2
     assert solution.report.converged == (steps == 300)
@@ -38,7 +38,7 @@ def test_a_ball(steps, tmp_path):
 
 def test_a_hundred_assets_resume_exactly(tmp_path):
     option, recipe = (
-        stopping_cases.call_on_mean(),
+        stopping.call_on_mean(),
         dr.Recipe(dr.MLP(4, 1), sampler=dr.Stratified(16)),
     )
     run = Run(option.problem(), recipe, 0)

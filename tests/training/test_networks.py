@@ -2,13 +2,13 @@
 
 import pytest
 import torch
-from bench.stopping_cases import heston, in_a_ball
 from torch.testing import assert_close
 
 import drpinn_fast as dr
 from drpinn_fast.models.networks import jet_by_autograd, recorded_jacobian
 from drpinn_fast.optimizers.levenberg import jacobian_by_autograd
 from drpinn_fast.training.solve import Run
+from known.stopping import heston, in_a_ball
 
 
 def on_box(sides):

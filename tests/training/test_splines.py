@@ -4,13 +4,13 @@ import math
 
 import pytest
 import torch
-from bench import stopping_cases
-from bench.parabolic_cases import CASES, FLOOR, ROD, Case, sine
 from torch.testing import assert_close
 
 import drpinn_fast as dr
 from drpinn_fast.models.pieces import Pieces
 from drpinn_fast.training.solve import Run
+from known import stopping
+from known.parabolic import CASES, FLOOR, ROD, Case, sine
 
 SQUARE = dr.Box([0, 0], 1)
 
@@ -41,7 +41,7 @@ def test_known_answers(name):
 
 
 def test_an_american_put():
-    option = stopping_cases.put_on_product(1)
+    option = stopping.put_on_product(1)
     solution = dr.solve(option.problem())
     assert solution.report.converged
     assert solution(1, option.spot).item() == pytest.approx(option.price, rel=2e-3)
@@ -50,8 +50,8 @@ def test_an_american_put():
 
 
 def test_hestons_put():
-    prices = unchecked(stopping_cases.heston(), 4e-4)(0.25, stopping_cases.HESTON_SPOTS)
-    assert prices[:, 0].tolist() == pytest.approx(stopping_cases.HESTON_PRICES, abs=2e-3)
+    prices = unchecked(stopping.heston(), 4e-4)(0.25, stopping.HESTON_SPOTS)
+    assert prices[:, 0].tolist() == pytest.approx(stopping.HESTON_PRICES, abs=2e-3)
 
 
 def zero(t, x, u):
@@ -203,7 +203,7 @@ def test_a_blow_up_and_a_nan_are_named():
             "u0 disagrees",
         ),
         (lambda: dr.solve(dr.examples.relay(), dr.Recipe(dr.Splines(), finish=5)), "own finish"),
-        (lambda: dr.time_step(stopping_cases.put_on_product(5).problem()), "three dimensions"),
+        (lambda: dr.time_step(stopping.put_on_product(5).problem()), "three dimensions"),
     ],
 )
 def test_bad_input(build, words):

@@ -331,6 +331,7 @@ def turning_pair(rng: Generator) -> Known:
 ORDINARY = [stiff, kinetics, unstable, oscillating, pulsed, switching, kinked]
 PARABOLIC = [unstable_rod, switching_rod, kinked_rod, pulsed_rod, oscillating_disc]
 GENERAL = [drifting_ring, cooled_rod, european, turning_pair]
+_KINDS = [*ORDINARY, *PARABOLIC, *ORDINARY, *GENERAL]  # a PDE costs ten ODEs
 TRAININGS = ["full", "brief", "none"]
 
 
@@ -353,3 +354,30 @@ def solved(known: Known, training: str, rng: Generator) -> dr.Solution:
     else:
         recipe = dr.Recipe(windows=False, steps=int(rng.integers(3, 25)), tolerance=1e3)
     return dr.solve(known.problem, recipe, seed=int(rng.integers(1000)), progress=False)
+
+
+class Outcome(NamedTuple):
+    draw: int
+    kind: str
+    training: str
+    converged: bool
+    estimate: float | None
+    error: float
+    limit: float
+
+    @property
+    def is_wrongly_converged(self) -> bool:
+        return self.converged and not self.error <= 2 * self.limit
+
+    @property
+    def must_be_close(self) -> bool:
+        """Whether the estimate is promised to be within 3× of the error."""
+        return 3e-3 <= self.error <= 0.3
+
+
+def outcome(index: int) -> Outcome:
+    rng, kind = np.random.default_rng(index), _KINDS[index % len(_KINDS)]
+    known, training = kind(rng), TRAININGS[index % len(TRAININGS)]
+    solution = solved(known, training, rng)
+    found = solution.report.converged, solution.report.error, known.error_of(solution)
+    return Outcome(index, kind.__name__, training, *found, known.problem.error_limit)
