@@ -87,11 +87,17 @@ def test_an_unreachable_target_is_not_bought():
     assert report.status is dr.Status.OUT_OF_REACH
 
 
+@pytest.mark.slow
 def test_a_cost_without_a_least_value_is_not_converged():
-    problem = dr.DifferentialInclusion(
-        lambda t, x: dr.Box(-INF, INF), [0], 1, cost=dr.Cost(final=lambda t, x: x)
-    )
-    assert not dr.solve(problem, steps=150).report.converged
+    def descent(fastest):
+        cost = dr.Cost(final=lambda t, x: x)
+        return dr.DifferentialInclusion(lambda t, x: dr.Box(-fastest, INF), [0], 1, cost=cost)
+
+    bounded, endless = (dr.solve(descent(fastest)).report for fastest in (3, INF))
+    assert bounded.converged and bounded.cost == pytest.approx(-3)
+    assert not endless.converged and endless.cost < -1e9
+    assert "the optimality conditions do not hold" in endless.reason
+    assert "the steps ran out" not in endless.reason
 
 
 def decay_data(noise, seed=0):
@@ -146,14 +152,14 @@ def rod_fit():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("build", "stop"),
+    ("build", "stop", "unknowns"),
     [
-        (rod_fit, 1),
-        (lambda: cases.bryson_denham().problem, 30),
-        (lambda: cases.parking().problem, 125),
+        (rod_fit, 1, {"growth": 3}),
+        (lambda: cases.bryson_denham().problem, 30, {}),
+        (lambda: cases.parking().problem, 125, {}),
     ],
 )
-def test_resumed_saved_and_drawn(build, stop, tmp_path):
+def test_resumed_saved_and_drawn(build, stop, unknowns, tmp_path):
     problem = build()
     whole = dr.solve(problem)
     assert not dr.solve(problem, steps=stop, checkpoint=tmp_path / "run").report.converged
@@ -163,7 +169,7 @@ def test_resumed_saved_and_drawn(build, stop, tmp_path):
     again, at = dr.load(tmp_path / "saved", build()), (0.1, [0.5])[: problem.inputs]
     assert (again.report, again(*at).tolist()) == (resumed.report, whole(*at).tolist())
     assert again.check().converged
-    assert again.unknowns == pytest.approx({"growth": 3} if build is rod_fit else {}, rel=1e-3)
+    assert again.unknowns == pytest.approx(unknowns, rel=1e-3)
     again.plot(tmp_path / "picture.png")
 
 

@@ -24,20 +24,50 @@ def unchecked(problem, goal=None):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in CASES if "2-D" not in name])
-def test_known_answers(name):
+@pytest.mark.parametrize("name", [name for name, build in CASES.items() if build().exact])
+def test_closed_forms(name):
     case = CASES[name]()
-    if name == "long forcing":  # it repeats itself from the second period on
-        reaction = case.problem.reaction
-        case = Case(
-            dr.ParabolicInclusion(reaction, lambda x: 0.0, ROD, 1.4), value=(1.4, 0.5, 0.178)
-        )
-    solution = unchecked(case.problem, None if "flame" in name else 2e-4)
-    if case.exact:
-        assert case.error_of(solution) < 1e-3
-    else:
-        t, x, u = case.value
-        assert solution(t, [x]).item() == pytest.approx(u, rel=1e-2 if "flame" in name else 3e-3)
+    assert case.error_of(unchecked(case.problem, 2e-4)) < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name, build in CASES.items() if build().value])
+def test_known_values(name):
+    """The smallest value is known to two digits, which is the absolute tolerance."""
+    problem, _, (t, x, u), _ = CASES[name]()
+    assert unchecked(problem)(t, [x]).item() == pytest.approx(u, rel=3e-3, abs=5e-7)
+
+
+def two_modes(t, x):
+    """Of the heat equation on a unit cube with the diffusivity 0.1, under a source of u."""
+    rate, second = 0.1 * math.pi**2, sine(torch.cat([2 * x[:, :1], x[:, 1:]], 1))
+    return ((1 - rate * x.shape[1]) * t).exp() * (sine(x) + (-3 * rate * t).exp() * second / 2)
+
+
+def receding(t, x):
+    """It touches the floor beyond a tilted plane, which moves."""
+    return (x.mean(1, True) + t - 0.6).relu() ** 3
+
+
+def over_the_floor(t, x, u):
+    depth = (x.mean(1, True) + t - 0.6).relu()
+    pushed_down = 3 * depth**2 - 0.6 * depth / x.shape[1] - (depth == 0).to(u)
+    return pushed_down - dr.NormalCone(FLOOR, u)
+
+
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("exact", "reaction"), [(two_modes, lambda t, x, u: u), (receding, over_the_floor)]
+)
+def test_the_default_recipe_in_two_and_three_dimensions(exact, reaction, dim):
+    cube = dr.Box([0] * dim, 1)
+    problem = dr.ParabolicInclusion(
+        reaction, lambda x: exact(0 * x[:, :1], x), cube, 0.2, diffusivity=0.1, boundary=exact
+    )
+    solution = dr.solve(problem)
+    assert solution.report.converged, solution.report
+    assert solution.report.windows > 1  # a tanh network would have one
+    assert Case(problem, exact).error_of(solution) < 1e-3
 
 
 def test_an_american_put():
@@ -75,7 +105,7 @@ def pair(t, x):
     return sine(x) * torch.cat([(3 * t).cos(), (3 * t).sin()], 1) * 0.5
 
 
-# name: the exact answer, the reaction, the domain, settings
+# name: the exact answer, the reaction, the domain, settings, and the error that splines may have
 MADE = {
     "Signorini": (
         lifting_off,
@@ -86,18 +116,21 @@ MADE = {
                 lambda t, x, u: -dr.NormalCone(FLOOR, u), lambda x: x < 0.5, lifting_off
             )
         },
+        1e-3,
     ),
     "a matrix and a drift, around a hole": (
         plane_wave,
         lambda t, x, u: 0.3 * u,
         dr.Region(lambda x: (x - 0.5).norm(dim=1, keepdim=True) - 0.2, SQUARE),
         {"operator": dr.Diffusion([[0.3, 0.05], [0.05, 0.2]], [0.6, 0.2]), "boundary": plane_wave},
+        1e-3,
     ),
     "a volatility that varies": (
         lambda t, x: (0.29 * t).exp() * x**2,
         zero,
         dr.WholeSpace(dr.Box(1, 2)),
         {"operator": dr.Ito(lambda t, x: 0.1 * x, lambda t, x: 0.3 * x)},
+        1e-3,
     ),
     "a system in a ball": (
         pair,
@@ -108,6 +141,7 @@ MADE = {
         ),
         ROD,
         {"operator": dr.Diffusion([0.1, 0.3])},
+        1e-3,
     ),
     "two layers": (
         lambda t, x: torch.where(x < 0.4, x, 0.4 + 5 * (x - 0.4)),
@@ -117,16 +151,17 @@ MADE = {
             "operator": dr.Diffusion(lambda t, x: torch.where(x < 0.4, 1, 0.2)),
             "boundary": lambda t, x: 3.4 * x,
         },
+        3e-3,  # training spreads the conductivity's jump over a layer
     ),
 }
 
 
 def made(name):
-    exact, reaction, domain, settings = MADE[name]
+    exact, reaction, domain, settings, target = MADE[name]
     problem = dr.ParabolicInclusion(
         reaction, lambda x: exact(0 * x[:, :1], x), domain, 1, **settings
     )
-    return Case(problem, exact)
+    return Case(problem, exact, target=target)
 
 
 @pytest.mark.parametrize("name", MADE)
@@ -134,7 +169,7 @@ def test_both_solvers_on_answers_made_to_order(name):
     case = made(name)
     solution = dr.solve(case.problem)
     assert solution.report.converged
-    assert case.error_of(solution) < (3e-3 if name == "two layers" else 1e-3)
+    assert case.error_of(solution) < case.target
     assert case.error_of(dr.time_step(case.problem, tolerance=1e-3)) < 1e-3
 
 
