@@ -13,7 +13,7 @@ from bench.timing import check, race
 from drpinn_fast.paper.control import DRIFT, raw_controls
 from drpinn_fast.paper.heat_relay import bump
 from drpinn_fast.paper.scalability import SlsqpPolytope
-from drpinn_fast.training.solve import Run
+from drpinn_fast.solve.run import Run
 
 _WIDTHS, _BATCH = [3, *[128] * 5, 1], 2000
 

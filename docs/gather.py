@@ -19,9 +19,9 @@ REFERENCE = {
     "problems": ("Problems", ["problems"]),
     "training": (
         "Training and results",
-        ["training", "models", "optimizers", "checks", "campaigns"],
+        ["solve", "methods", "residuals", "models", "optimizers", "checks", "campaigns"],
     ),
-    "classical": ("Classical solvers", ["reference"]),
+    "classical": ("Classical solvers", ["reference", "classical"]),
     "paper": ("The paper", ["paper"]),
 }
 

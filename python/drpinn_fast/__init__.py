@@ -8,6 +8,11 @@ from drpinn_fast.sets import *  # noqa: F403
 
 __version__ = "0.1.0"
 
+# `solve` is a function and also a folder. Python binds a folder's name when it first imports it,
+# and never again, so that is done here and undone. It loads nothing but the folder's docstring.
+_importlib.import_module("drpinn_fast.solve")
+globals().pop("solve", None)
+
 if _typing.TYPE_CHECKING:
     from drpinn_fast._solver import *  # noqa: F403
 else:

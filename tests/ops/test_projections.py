@@ -71,7 +71,7 @@ def test_other_instruction_sets(name):
 def test_the_op_loads_no_solver_and_an_unknown_instruction_set_is_refused():
     check = (
         "import sys, drpinn_fast as dr; dr.Ball(1.0).project([2.0]); "
-        "assert not {'matplotlib', 'scipy', 'drpinn_fast.training'} & set(sys.modules)"
+        "assert not {'matplotlib', 'scipy', 'drpinn_fast.problems'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", check], check=True)
     environment = {**os.environ, "DRPINN_ISA": "mmx"}

@@ -23,13 +23,13 @@ from drpinn_fast.campaigns.workers import on_cluster, on_processes
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import whole_number
 from drpinn_fast.problems.context import plain_torch
+from drpinn_fast.solve.defaults import EDITION
+from drpinn_fast.solve.description import describe_recipe
+from drpinn_fast.solve.recipe import Recipe
+from drpinn_fast.solve.run import solve
+from drpinn_fast.solve.solution import Solution, load
 from drpinn_fast.storage.archive import write_atomically
 from drpinn_fast.storage.solutions import encode_solution
-from drpinn_fast.training.defaults import EDITION
-from drpinn_fast.training.description import describe_recipe
-from drpinn_fast.training.recipe import Recipe
-from drpinn_fast.training.solution import Solution, load
-from drpinn_fast.training.solve import solve
 
 
 @dataclass

@@ -10,10 +10,10 @@ from torch import Tensor
 from drpinn_fast.checks.estimate import Estimate
 from drpinn_fast.checks.status import Status
 from drpinn_fast.models.pieces import Pieces
-from drpinn_fast.problems.wishes import Wishes
+from drpinn_fast.problems.control import ControlSpec
 
 _TIMES = 8192
-_MOST_DOUBT = 2e-4  # of the cost, that more steps or a finer path might still gain
+_MOST_OPTIMALITY_GAP = 2e-4  # of the cost, that more steps or a finer path might still gain
 _SAME_COST = 1e-4  # of the integral of its size
 _SHARE = 0.05  # of a direction that the data leave open, from which an unknown is part of it
 
@@ -24,7 +24,7 @@ class Choice(NamedTuple):
     cost: float | None = None
     misfit: float | None = None
     standard_errors: dict[str, float] | None = None
-    doubt: float = 0.0  # of optimality, relative to the cost
+    optimality_gap: float = 0.0  # of optimality, relative to the cost
 
 
 def standard_errors(
@@ -44,22 +44,26 @@ def standard_errors(
     if not names:
         return {}
     effects = information.diagonal().clamp(min=0).sqrt()
-    units = torch.where(effects * sizes > blur**2 * (effects * sizes).max(), 1 / effects, 0.0)
-    strengths, directions = torch.linalg.eigh(information * units * units[:, None])
+    scales = torch.where(effects * sizes > blur**2 * (effects * sizes).max(), 1 / effects, 0.0)
+    strengths, directions = torch.linalg.eigh(information * scales * scales[:, None])
     is_open = strengths <= blur**2
     variances = (directions[:, ~is_open].square() / strengths[~is_open]).sum(1)
-    errors = misfit * units * (variances / max(count - len(names), 1)).sqrt()
+    errors = misfit * scales * (variances / max(count - len(names), 1)).sqrt()
     errors[(directions[:, is_open].norm(dim=1) > _SHARE) | (count < len(names))] = math.inf
     return dict(zip(names, errors.tolist(), strict=True))
 
 
 def objections(
-    wishes: Wishes | None, pieces: Pieces, choice: Choice, estimate: Estimate | None, limit: float
+    control_spec: ControlSpec | None,
+    pieces: Pieces,
+    choice: Choice,
+    estimate: Estimate | None,
+    limit: float,
 ) -> dict[Status, str]:
     failed: dict[Status, str] = {}
-    if wishes is not None and estimate is not None and estimate.state is not None:
-        failed |= _integrated(wishes, pieces, choice, estimate.state, estimate.sizes, limit)
-    if not choice.doubt <= _MOST_DOUBT:
+    if control_spec is not None and estimate is not None and estimate.state is not None:
+        failed |= _integrated(control_spec, pieces, choice, estimate.state, estimate.sizes, limit)
+    if not choice.optimality_gap <= _MOST_OPTIMALITY_GAP:
         failed[Status.NOT_OPTIMAL] = "the optimality conditions do not hold yet"
     if names := [
         name for name, error in (choice.standard_errors or {}).items() if error == math.inf
@@ -70,7 +74,7 @@ def objections(
 
 @torch.no_grad()
 def _integrated(
-    wishes: Wishes,
+    control_spec: ControlSpec,
     pieces: Pieces,
     choice: Choice,
     state: Callable[[Tensor], Tensor],
@@ -86,28 +90,28 @@ def _integrated(
     motion = (x.amax(0) - x.amin(0)).maximum(1e-3 * x.new_tensor(sizes)) + 1e-9 * max(sizes)
     motion = motion.maximum(x.new_tensor(pieces.trials[0].followed().least_sizes))
     sets = [
-        ("the target", wishes.end, x[-1:]),
-        ("`within`", wishes.has_bounds and wishes.within(ends, x), x),
+        ("the target", control_spec.end, x[-1:]),
+        ("`within`", control_spec.has_bounds and control_spec.within(ends, x), x),
     ]
     for name, C, states in sets:
         if C and not (miss := ((states - C.project(states)) / motion).abs().max().item()) <= limit:
             failed[Status.OUT_OF_REACH] = (
                 f"integrated anew, it misses {name} by {miss:.1e} of its motion"
             )
-    if wishes.cost and choice.cost is not None:
+    if control_spec.cost and choice.cost is not None:
         # Gauss's two points in each step, with the velocity by a difference that stays in the step.
-        terms = [wishes.cost.at_end(ends[-1:], x[-1:])]
+        terms = [control_spec.cost.at_end(ends[-1:], x[-1:])]
         for t in (middles - lengths / 12**0.5, middles + lengths / 12**0.5):
             velocity = (state(t + lengths / 10) - state(t - lengths / 10)) * 5 / lengths
             terms.append(
-                (wishes.cost.rate(t, state(t), velocity) * lengths / 2).where(
+                (control_spec.cost.rate(t, state(t), velocity) * lengths / 2).where(
                     lengths > 1e-9 * choice.horizon, 0.0
                 )
             )
         cost, size = torch.cat(terms).sum().item(), torch.cat(terms).abs().sum().item()
         if (
             not abs(cost - choice.cost)
-            <= _SAME_COST * max(size, _cost_of_error(wishes, ends, x)) * limit / 1e-3
+            <= _SAME_COST * max(size, _cost_of_error(control_spec, ends, x)) * limit / 1e-3
         ):
             failed[Status.INACCURATE] = (
                 f"integrated anew, its cost is {cost:.8g} and not {choice.cost:.8g}"
@@ -115,11 +119,12 @@ def _integrated(
     return failed
 
 
-def _cost_of_error(wishes: Wishes, t: Tensor, x: Tensor) -> float:
+def _cost_of_error(control_spec: ControlSpec, t: Tensor, x: Tensor) -> float:
     """A least cost may be zero, so it is also measured by what a small error of the state does."""
-    assert wishes.cost
+    assert control_spec.cost
     costs = [
-        wishes.cost.at_end(t[-1:], v[-1:]) + t[-1] * wishes.cost.rate(t, v, 0 * v).mean()
+        control_spec.cost.at_end(t[-1:], v[-1:])
+        + t[-1] * control_spec.cost.rate(t, v, 0 * v).mean()
         for v in (x, x.lerp(x.mean(0), 0.1))
     ]
     return (costs[0] - costs[1]).abs().item()

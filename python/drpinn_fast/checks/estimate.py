@@ -49,7 +49,7 @@ def _simulated(problem: Problem, pieces: Pieces, limit: float) -> Estimate:
 
 
 def _compared(problem: Problem, pieces: Pieces, limit: float) -> Estimate:
-    def guide(points: Tensor) -> tuple[Tensor, Tensor]:
+    def warm_start(points: Tensor) -> tuple[Tensor, Tensor]:
         state, rate = pieces.state_and_rate(points.to(pieces.dtype))
         return state.double(), rate.double()
 
@@ -60,7 +60,7 @@ def _compared(problem: Problem, pieces: Pieces, limit: float) -> Estimate:
         problem,
         pieces.dtype,
         min(limit, _COARSEST),
-        guide,
+        warm_start,
         [*pieces.joins, *pieces.trials[0].kinks],
     ):
         distance = reference.distance_to(lambda points: pieces(points.to(pieces.dtype)).double())

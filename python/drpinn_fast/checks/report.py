@@ -105,7 +105,7 @@ class Criteria(NamedTuple):
     error_limit: float
 
 
-class Account(NamedTuple):
+class Diagnostics(NamedTuple):
     """What training says of itself."""
 
     trouble: str = ""
@@ -117,13 +117,13 @@ class Account(NamedTuple):
 
 
 def assess(
-    problem: Problem, criteria: Criteria, pieces: Pieces, account: Account
+    problem: Problem, criteria: Criteria, pieces: Pieces, diagnostics: Diagnostics
 ) -> tuple[Report, Estimate | None]:
-    wishes, problem, choice = problem.wishes, pieces.problem, account.choice
+    control_spec, problem, choice = problem.control_spec, pieces.problem, diagnostics.choice
     try:
         residuals = measure_residual(problem, pieces, criteria.measure)
     except EvaluationError:
-        if not account.trouble:
+        if not diagnostics.trouble:
             raise
         residuals = Residuals(torch.tensor([math.inf]), math.inf, "", 1.0)  # never trained there
     (worst_miss, miss), estimate, obstacle = condition_errors(problem, pieces), None, ""
@@ -134,16 +134,20 @@ def assess(
     failed = _objections(problem, criteria, residuals, miss, estimate)
     reason = "converged: the dense checks hold"
     if choice is not None:
-        failed = objections(wishes, pieces, choice, estimate, criteria.error_limit) | failed
+        failed = objections(control_spec, pieces, choice, estimate, criteria.error_limit) | failed
         is_least = choice.cost is not None or choice.misfit is not None
         reason += ", and the optimum is a local one" * is_least
-        if account.status:
-            failed[account.status] = ""
+        if diagnostics.status:
+            failed[diagnostics.status] = ""
     status, findings = next(iter(failed), Status.CONVERGED), list(failed.values())
     if status is not Status.CONVERGED:
-        status = account.status or status
-        findings = [account.trouble, *findings, obstacle and f"the error is unknown, as {obstacle}"]
-        advice = status.advice(*account.untried * (status is Status.INACCURATE))
+        status = diagnostics.status or status
+        findings = [
+            diagnostics.trouble,
+            *findings,
+            obstacle and f"the error is unknown, as {obstacle}",
+        ]
+        advice = status.advice(*diagnostics.untried * (status is Status.INACCURATE))
         reason = f"not converged: {'; '.join(filter(None, findings))}. {advice}"
     is_initial_value = problem.inputs == len(problem.conditions) == 1
     report = Report(
@@ -156,15 +160,17 @@ def assess(
         condition_error=worst_miss,
         gap=estimate.gap if estimate and is_initial_value else None,
         truncation=pieces.trials[0].truncation,
-        steps=account.steps,
+        steps=diagnostics.steps,
         windows=len(pieces.trials),
-        seconds=account.seconds,
+        seconds=diagnostics.seconds,
         status=status,
         error=estimate.error if estimate else None,
         interval=estimate.interval if estimate else None,
     )
     if choice is not None:
-        report = replace(report, **{k: v for k, v in choice._asdict().items() if k != "doubt"})
+        report = replace(
+            report, **{k: v for k, v in choice._asdict().items() if k != "optimality_gap"}
+        )
     return report, estimate
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from drpinn_fast.models.pieces import Pieces
 from drpinn_fast.models.trial import Evaluation, Measure, Trial
 from drpinn_fast.problems import Problem
-from drpinn_fast.reference.trajectories import scanned_times
+from drpinn_fast.reference.ode.trajectories import scanned_times
 
 _TIMES, _TIMES_PER_WINDOW, _POINTS = 5000, 200, 65_536
 _MOST_ENTRIES = 2**20  # of all the points
@@ -84,8 +84,8 @@ def _relative(
 ) -> Tensor:
     def in_window(trial: Trial, rows: Tensor) -> Tensor:
         t, state, rate, residual = rows.split([1, *[len(speed)] * 3], 1)
-        units = speed.maximum(trial.speed) if trial.scales.stiff else speed
-        return trial.weighing(measure, t, state, rate, units, trial.scales.length)(residual)
+        scales = speed.maximum(trial.speed) if trial.scales.stiff else speed
+        return trial.weighing(measure, t, state, rate, scales, trial.scales.length)(residual)
 
     weighed = pieces.by_window(torch.cat([times, *found], 1), in_window)
     return weighed.norm(dim=-1).nan_to_num(math.inf)

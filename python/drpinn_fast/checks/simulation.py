@@ -121,7 +121,7 @@ def _followed_back(
     selection, errors = Selection(problem, None, pieces.dtype), misses.repeat(2, 1, 1)
     for paths, points, step in reversed(stages):
         state, rate = (v.double() for v in pieces.state_and_rate(points.to(pieces.dtype)))
-        selection.gauge_at(points, state)
+        selection.scale_switches_at(points, state)
 
         def newton(error: Tensor, later: Tensor, at: Tensor, gamma: Tensor) -> Tensor:
             """One step for `error`, linearized at the rate that `at` gives it."""

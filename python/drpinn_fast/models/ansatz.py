@@ -15,7 +15,7 @@ from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import positive_number
 from drpinn_fast.problems.conditions import SideCondition
 from drpinn_fast.problems.domains import MOST_GRIDDED, Domain
-from drpinn_fast.problems.operators import Local
+from drpinn_fast.problems.operators import Coefficients
 from drpinn_fast.problems.scales import Scales
 
 Field = Callable[[Tensor], Tensor]  # of points (t, x)
@@ -49,7 +49,7 @@ class TrialForm:
         return offset if self.flow is None else offset + self.flow(points[:, :1], points[:, 1:])
 
     @torch.no_grad()
-    def jets(self, points: Tensor, local: Local) -> tuple[Jet, Jet]:
+    def jets(self, points: Tensor, local: Coefficients) -> tuple[Jet, Jet]:
         offset, gain = (
             getattr(f, "jet", functools.partial(jet_by_autograd, f))(points, local)
             for f in (self.offset, self.gain)

@@ -21,9 +21,9 @@ class Basis:
     def __init__(self, knots: Sequence[Tensor]) -> None:
         self.knots, self.widths = list(knots), [k.diff() for k in knots]
         self.shape = [len(k) + SUPPORT - 2 for k in knots]
-        self.units, self.strides = 1, [0] * len(knots)
+        self.n_basis, self.strides = 1, [0] * len(knots)
         for axis in sorted(range(len(knots)), key=self.shape.__getitem__):
-            self.strides[axis], self.units = self.units, self.units * self.shape[axis]
+            self.strides[axis], self.n_basis = self.n_basis, self.n_basis * self.shape[axis]
         steps = [stride * torch.arange(SUPPORT) for stride in self.strides]
         self.offsets = functools.reduce(lambda a, b: (a[:, None] + b).flatten(), steps)
         self._tables = [_polynomials(k.numpy()) for k in knots]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from drpinn_fast.models.networks import Jet, jet_by_autograd
 from drpinn_fast.problems.domains import Domain
-from drpinn_fast.problems.operators import Local
+from drpinn_fast.problems.operators import Coefficients
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Constant:
     def __call__(self, points: Tensor) -> Tensor:
         return self.value.to(points).expand(len(points), -1)
 
-    def jet(self, points: Tensor, local: Local) -> Jet:
+    def jet(self, points: Tensor, local: Coefficients) -> Jet:
         zeros = points.new_zeros(()).expand(
             1 + local.spread.shape[-1], len(points), len(self.value)
         )
@@ -36,7 +36,7 @@ class Line:
     def __call__(self, t: Tensor) -> Tensor:
         return self.value + (t - self.start) * self.slope
 
-    def jet(self, t: Tensor, local: Local) -> Jet:
+    def jet(self, t: Tensor, local: Coefficients) -> Jet:
         value = self(t)
         return Jet(value, value.new_empty(0, *value.shape), self.slope.expand_as(value))
 
@@ -53,7 +53,7 @@ class Arch:
     def __call__(self, t: Tensor) -> Tensor:
         return self.first.lerp(self.last, t / self.horizon) + t * (self.horizon - t) * self.height
 
-    def jet(self, t: Tensor, local: Local) -> Jet:
+    def jet(self, t: Tensor, local: Coefficients) -> Jet:
         value, slope = self(t), (self.last - self.first) / self.horizon
         rate = slope + (self.horizon - 2 * t) * self.height
         return Jet(value, value.new_empty(0, *value.shape), rate)
@@ -79,7 +79,7 @@ class GrowingBubble:
     def __call__(self, points: Tensor) -> Tensor:
         return self._growth(points[:, :1]) * self.region.bubble(points[:, 1:])
 
-    def jet(self, points: Tensor, local: Local) -> Jet:
+    def jet(self, points: Tensor, local: Coefficients) -> Jet:
         if not (self.region.is_box and (diffusivity := local.diffusivity) and len(self.size) == 1):
             return jet_by_autograd(self, points, local)
         x = points[:, 1:].T.contiguous()[..., None]

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.problems import Problem
-from drpinn_fast.problems.operators import Local
+from drpinn_fast.problems.operators import Coefficients
 from drpinn_fast.problems.scales import Scales
 
 _DEVIATIONS = 2  # of a diffusion's places, which are mapped to 1
@@ -43,7 +43,7 @@ class Inputs:
     def __call__(self, points: Tensor) -> Tensor:
         return (self._warped(points) - self._middle) * self._stretch
 
-    def channels(self, points: Tensor, local: Local, dtype: torch.dtype) -> Tensor:
+    def channels(self, points: Tensor, local: Coefficients, dtype: torch.dtype) -> Tensor:
         """The inputs, their gradient and their rate, (k + 2, N, inputs), as a `Jet` has them."""
         stretch, spread = self._stretch, local.spread[:, 0]
         channels = points.new_empty(spread.shape[-1] + 2, *points.shape, dtype=dtype)

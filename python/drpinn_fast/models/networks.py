@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from drpinn_fast.ops.activation import ChannelPass
 from drpinn_fast.problems.calling import gradient_of, whole_number
-from drpinn_fast.problems.operators import Local
+from drpinn_fast.problems.operators import Coefficients
 
 
 class Jet(NamedTuple):
@@ -152,7 +152,9 @@ def recorded_slopes(residual: Tensor, recordings: list[Recording]) -> tuple[Tens
     return slopes, features
 
 
-def jet_by_autograd(function: Callable[[Tensor], Tensor], points: Tensor, local: Local) -> Jet:
+def jet_by_autograd(
+    function: Callable[[Tensor], Tensor], points: Tensor, local: Coefficients
+) -> Jet:
     """The jet of any function, by nested autograd. It keeps a graph if gradients are enabled."""
     keep = torch.is_grad_enabled()
     with torch.enable_grad():

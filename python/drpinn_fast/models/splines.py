@@ -14,7 +14,7 @@ from drpinn_fast.models.basis import Basis, contracted
 from drpinn_fast.models.trial import Trial
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import whole_number
-from drpinn_fast.problems.operators import Local
+from drpinn_fast.problems.operators import Coefficients
 from drpinn_fast.problems.scales import Scales
 
 _FADING = 1e-2  # of the first window, over which what the splines miss of u0 goes
@@ -60,7 +60,7 @@ def lagrange(nodes: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat(powers, 1) @ inverse, torch.cat(slopes, 1) @ inverse
 
 
-def operator_terms(local: Local) -> list[tuple[tuple[int, ...], Tensor]]:
+def operator_terms(local: Coefficients) -> list[tuple[tuple[int, ...], Tensor]]:
     """L as a sum: the orders of a derivative, and its coefficient (N, components)."""
     conductivity, dim = local.conductivity, local.drift.shape[-1]
     terms = [([i], local.drift[..., i]) for i in range(dim)]

@@ -11,13 +11,13 @@ from drpinn_fast.models.ansatz import Ansatz
 from drpinn_fast.models.fields import Constant
 from drpinn_fast.models.inputs import Inputs
 from drpinn_fast.models.networks import Jet, Recording, TanhNetwork, jet_by_autograd
-from drpinn_fast.models.smoothness import find_kink
-from drpinn_fast.models.stiffness import StiffWeights
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import checked_shape, finite_rows, linearized
-from drpinn_fast.problems.operators import Local
+from drpinn_fast.problems.operators import Coefficients
 from drpinn_fast.problems.probing import drift_jacobians
 from drpinn_fast.problems.scales import Scales
+from drpinn_fast.problems.smoothness import find_kink
+from drpinn_fast.residuals.stiffness import StiffWeights
 from drpinn_fast.sets import ConvexSet
 from drpinn_fast.sets.interface import controlled, nearest_control, switches
 
@@ -64,13 +64,13 @@ class Trial:
         state, rate = self.state_and_rate(t)
         admissible = self.problem.admissible(t, state)
         drift, switching, parts = controlled(admissible, state, None)
-        units = torch.eye(sum(dim for _, dim in parts), dtype=t.dtype)
+        axes = torch.eye(sum(dim for _, dim in parts), dtype=t.dtype)
         if switching is not None:
             raise ValueError("beside a switch the velocity does not tell the control; add a cost")
         gains = torch.stack(
-            [controlled(admissible, state, u.expand(len(t), -1))[0] - drift for u in units], 2
+            [controlled(admissible, state, u.expand(len(t), -1))[0] - drift for u in axes], 2
         )
-        inverse, control = torch.linalg.pinv(gains), t.new_zeros(len(t), len(units))
+        inverse, control = torch.linalg.pinv(gains), t.new_zeros(len(t), len(axes))
         for _ in range(_ALTERNATIONS):
             miss = (rate - drift)[..., None] - gains @ control[..., None]
             control, before = nearest_control(parts, control + (inverse @ miss)[..., 0]), control
@@ -109,23 +109,23 @@ class Trial:
         points: Tensor,
         state: Tensor,
         rate: Tensor,
-        units: Tensor,
+        speed: Tensor,
         span: float,
     ) -> Callable[[Tensor], Tensor]:
         """What makes a residual at these points relative, in a window that lasts for `span`."""
         if not self.scales.stiff:
-            return lambda residual: residual / units
+            return lambda residual: residual / speed
         state, rate = state.detach(), rate.detach()
 
         def jacobians(rows: Tensor) -> Tensor:
             if not self._has_switch:
-                return drift_jacobians(self.problem, points[rows], state[rows], units)
+                return drift_jacobians(self.problem, points[rows], state[rows], speed)
             constants = points[rows], rate[rows]
             return linearized(
                 lambda x, t, v: self.residual(measure, t, x, v), [state[rows]], *constants
             )[1][0]
 
-        return StiffWeights(points[:, 0], jacobians, units.to(self.dtype), span)
+        return StiffWeights(points[:, 0], jacobians, speed.to(self.dtype), span)
 
 
 class AnsatzTrial(Trial):
@@ -150,8 +150,8 @@ class AnsatzTrial(Trial):
         # Channels carry one operator, so components that differ in theirs need autograd.
         shares_operator = problem.region is None or len(problem.conductivities) == 1
         self.is_recorded = isinstance(network, TanhNetwork) and shares_operator
-        self._remembered: tuple[Tensor, Local, Jet, Jet] | None = None
-        self._channels: tuple[Local, Tensor] | None = None
+        self._remembered: tuple[Tensor, Coefficients, Jet, Jet] | None = None
+        self._channels: tuple[Coefficients, Tensor] | None = None
 
     def check_smooth(self) -> None:
         if self.problem.region is None or isinstance(self.form.offset, Constant):
@@ -176,7 +176,9 @@ class AnsatzTrial(Trial):
     def __call__(self, points: Tensor) -> Tensor:
         return self.form.full_offset(points) + self.form.gain(points) * self._outputs(points)
 
-    def jet(self, points: Tensor, local: Local, recordings: list[Recording] | None = None) -> Jet:
+    def jet(
+        self, points: Tensor, local: Coefficients, recordings: list[Recording] | None = None
+    ) -> Jet:
         """Under any operator, such as one without directions, which gives the value cheaply."""
         offset, gain = self.form.jets(points, local)
         net = self._network_jet(points, local, recordings)
@@ -185,7 +187,9 @@ class AnsatzTrial(Trial):
             state, offset.gradient + gain.gradient * net.value + gain.value * net.gradient, rate
         )
 
-    def _network_jet(self, points: Tensor, local: Local, recordings: list[Recording] | None) -> Jet:
+    def _network_jet(
+        self, points: Tensor, local: Coefficients, recordings: list[Recording] | None
+    ) -> Jet:
         if not (self.is_recorded and isinstance(self.network, TanhNetwork)):
             return jet_by_autograd(self._outputs, points, local)
         dtype = self.network.channel_dtype(self.dtype)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 _CHUNK = 2**21  # entries of the blocks' normal matrices that are formed at once
-_LEAST_DAMPING, _STIFFENING = 1e-15, 100  # of the diagonal; it rises until rounding lets it factor
+_LEAST_DAMPING, _DAMPING_UP = 1e-15, 100  # of the diagonal; it rises until rounding lets it factor
 
 
 class Blocks(NamedTuple):
@@ -55,7 +55,7 @@ class Banded:
                 )
                 return
             except np.linalg.LinAlgError:
-                if (damping := damping * _STIFFENING) > 1:
+                if (damping := damping * _DAMPING_UP) > 1:
                     raise
 
     def solve(self, sides: Sequence[Tensor]) -> Tensor:

@@ -116,10 +116,10 @@ class LevenbergMarquardt(torch.optim.Optimizer):
                 if reached < loss:
                     _place(parameters, before, step)
                     group["damping"] = max(
-                        group["damping"] / model.easing, model.least_damping(reached)
+                        group["damping"] / model.damping_down, model.least_damping(reached)
                     )
                     return loss
-            group["damping"] = min(group["damping"] * model.stiffening, _MOST_DAMPING)
+            group["damping"] = min(group["damping"] * model.damping_up, _MOST_DAMPING)
         for parameter, old in zip(parameters, before, strict=True):
             parameter.copy_(old)
         return loss

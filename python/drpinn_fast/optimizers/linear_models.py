@@ -15,8 +15,8 @@ _MOST_ITERATIONS, _ITERATION_TOLERANCE = 100, 1e-4
 
 class LinearModel(Protocol):
     is_flat: bool  # no step changes the residuals
-    easing: float  # by which the damping falls after a good step
-    stiffening: float  # and rises after a bad one
+    damping_down: float  # by which the damping falls after a good step
+    damping_up: float  # and rises after a bad one
 
     def least_damping(self, loss: float) -> float: ...
 
@@ -27,7 +27,7 @@ class LinearModel(Protocol):
 class Dense:
     """Each parameter moves in proportion to the square of its `mobility`."""
 
-    easing, stiffening = 15.0, 6.0
+    damping_down, damping_up = 15.0, 6.0
 
     def __init__(self, jacobian: Tensor, mobility: Tensor) -> None:
         self._moving = jacobian.any(1)  # rows inside their set say nothing
@@ -65,7 +65,7 @@ class OutputLayer:
     It is never formed, so memory grows as the square of the outputs and not with the features too.
     """
 
-    easing, stiffening = 300.0, 30.0
+    damping_down, damping_up = 300.0, 30.0
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         weighted = torch.cat(

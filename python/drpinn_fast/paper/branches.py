@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.checks.norms import domain_of
+from drpinn_fast.methods.network.samplers import Draw, Uniform
 from drpinn_fast.problems.context import plain_torch
-from drpinn_fast.training.samplers import Draw, Uniform
-from drpinn_fast.training.solution import Solution
+from drpinn_fast.solve.solution import Solution
 
 
 class BranchCloud(NamedTuple):

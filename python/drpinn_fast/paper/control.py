@@ -5,14 +5,14 @@ import functools
 import numpy as np
 import torch
 
+from drpinn_fast.methods.network.samplers import Equispaced
 from drpinn_fast.models.ansatz import InitialValue
 from drpinn_fast.models.networks import MLP
 from drpinn_fast.problems import DifferentialInclusion
 from drpinn_fast.problems.context import plain_torch
+from drpinn_fast.residuals.measures import DistanceResidual
 from drpinn_fast.sets import Polytope
-from drpinn_fast.training.recipe import Recipe
-from drpinn_fast.training.residuals import DistanceResidual
-from drpinn_fast.training.samplers import Equispaced
+from drpinn_fast.solve.recipe import Recipe
 
 DRIFT = torch.tensor([[-0.5, 1.0], [-1.0, -0.5]], dtype=torch.float64, device="cpu")
 

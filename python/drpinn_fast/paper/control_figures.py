@@ -5,9 +5,9 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from drpinn_fast.classical.reachable import Cloud, ReachableTube
 from drpinn_fast.paper.scalability import Scalability
 from drpinn_fast.paper.setting import canvas
-from drpinn_fast.reference.reachable import Cloud, ReachableTube
 from drpinn_fast.sets import Polytope
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 import torch
 
+from drpinn_fast.classical.reachable import ReachableTube, one_sided_hausdorff
 from drpinn_fast.paper import control_figures as figures
 from drpinn_fast.paper.control import DRIFT, linear_control, linear_control_recipe, raw_controls
 from drpinn_fast.paper.scalability import Scalability, scalability
 from drpinn_fast.paper.setting import Setting, Study
 from drpinn_fast.paper.tables import Pair, Table, comparison
-from drpinn_fast.reference.reachable import ReachableTube, one_sided_hausdorff
 
 SEEDS = (42, 142, 242, 342, 442)
 PAPER_EXTREME_BY_COUNT = {8: 6, 16: 6, 32: 6, 64: 6, 128: 6}

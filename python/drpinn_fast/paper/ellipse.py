@@ -6,16 +6,16 @@ import math
 import torch
 from torch import Tensor
 
+from drpinn_fast.methods.network.samplers import Uniform
 from drpinn_fast.models.ansatz import Endpoints
 from drpinn_fast.models.networks import MLP
 from drpinn_fast.optimizers.schedules import Staircase
 from drpinn_fast.problems import DifferentialInclusion
 from drpinn_fast.problems.context import plain_torch
+from drpinn_fast.residuals.measures import DistanceResidual
 from drpinn_fast.sets import Ellipse
 from drpinn_fast.sets.values import Values
-from drpinn_fast.training.recipe import Recipe
-from drpinn_fast.training.residuals import DistanceResidual
-from drpinn_fast.training.samplers import Uniform
+from drpinn_fast.solve.recipe import Recipe
 
 HORIZON = 3.0
 

@@ -4,10 +4,10 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from drpinn_fast.classical.selector import Frames
+from drpinn_fast.classical.steering import Steering
 from drpinn_fast.paper.ellipse import controls, drift
 from drpinn_fast.paper.setting import canvas
-from drpinn_fast.reference.selector import Frames
-from drpinn_fast.reference.steering import Steering
 
 
 def _rims(t: Tensor) -> Tensor:

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import torch
 
+from drpinn_fast.classical.runge_kutta import RungeKutta
+from drpinn_fast.classical.selector import Frames
+from drpinn_fast.classical.steering import Steering, steer
 from drpinn_fast.paper import ellipse_figures as figures
 from drpinn_fast.paper.ellipse import controls, drift, rotating_ellipse, rotating_ellipse_recipe
 from drpinn_fast.paper.setting import Setting, Study
 from drpinn_fast.paper.tables import Pair, Table, comparison
-from drpinn_fast.reference.runge_kutta import RungeKutta
-from drpinn_fast.reference.selector import Frames
-from drpinn_fast.reference.steering import Steering, steer
 
 # For each stage: the mismatch, the mean level and the maximum level.
 PAPER_STAGES = ((2.0e-5, 0.972, 0.982), (4.8e-6, 0.971, 0.982), (9.7e-6, 0.968, 0.982))

@@ -5,15 +5,15 @@ import functools
 import torch
 from torch import Tensor
 
+from drpinn_fast.methods.network.samplers import FrontFocused
 from drpinn_fast.models.ansatz import InitialValue
 from drpinn_fast.models.networks import MLP
 from drpinn_fast.optimizers.schedules import Staircase
 from drpinn_fast.problems import ParabolicInclusion
 from drpinn_fast.problems.context import plain_torch
+from drpinn_fast.residuals.measures import DistanceResidual
 from drpinn_fast.sets import Box, Sign
-from drpinn_fast.training.recipe import Recipe
-from drpinn_fast.training.residuals import DistanceResidual
-from drpinn_fast.training.samplers import FrontFocused
+from drpinn_fast.solve.recipe import Recipe
 
 
 def bump(x: Tensor) -> Tensor:

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 from tqdm.auto import tqdm
 
+from drpinn_fast.methods.network.samplers import FrontFocused, ResidualBased, Uniform
 from drpinn_fast.models.networks import MLP
 from drpinn_fast.paper.heat_relay import relay, relay_recipe
 from drpinn_fast.paper.relay_published import BANDS, SAMPLERS, STRENGTHS
 from drpinn_fast.paper.relay_validation import RelayValidation, validate_relay
 from drpinn_fast.paper.scalability import epoch_seconds
 from drpinn_fast.paper.setting import Setting
-from drpinn_fast.training.recipe import Recipe
-from drpinn_fast.training.residuals import DistanceResidual
-from drpinn_fast.training.samplers import FrontFocused, ResidualBased, Uniform
-from drpinn_fast.training.solution import Solution
+from drpinn_fast.residuals.measures import DistanceResidual
+from drpinn_fast.solve.recipe import Recipe
+from drpinn_fast.solve.solution import Solution
 
 SEEDS = (11, 23, 47, 59, 71)
 

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.checks.norms import Decay, interior_grid
+from drpinn_fast.classical.splitting import relay_flow
 from drpinn_fast.paper.heat_relay import bump, relay
 from drpinn_fast.paper.relay_published import REFINEMENT
 from drpinn_fast.paper.tables import Pair
-from drpinn_fast.reference.splitting import relay_flow
 
 NODES, DT = 49, 5e-4  # the paper's baseline
 

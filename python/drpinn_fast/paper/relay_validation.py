@@ -14,14 +14,14 @@ from drpinn_fast.checks.norms import (
     frames_of,
     interior_grid,
 )
+from drpinn_fast.classical.splitting import relay_flow
 from drpinn_fast.paper.branches import BranchCloud, branch_cloud
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import whole_number
 from drpinn_fast.problems.context import plain_torch
 from drpinn_fast.problems.domains import Domain
-from drpinn_fast.reference.splitting import relay_flow
 from drpinn_fast.sets import Sign
-from drpinn_fast.training.solution import Solution
+from drpinn_fast.solve.solution import Solution
 
 EXTINCT = 1e-3  # of the largest initial value: the level that stands in for a band of zero
 

@@ -9,14 +9,14 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
+from drpinn_fast.methods.network.samplers import Equispaced
 from drpinn_fast.paper.control import linear_control_recipe
 from drpinn_fast.problems import DifferentialInclusion, Problem
 from drpinn_fast.problems.calling import whole_number
 from drpinn_fast.sets import ConvexSet, Polytope
 from drpinn_fast.sets.values import Values, as_tensor
-from drpinn_fast.training.recipe import Recipe
-from drpinn_fast.training.samplers import Equispaced
-from drpinn_fast.training.solve import Run
+from drpinn_fast.solve.recipe import Recipe
+from drpinn_fast.solve.run import Run
 
 
 class SlsqpPolytope(ConvexSet):

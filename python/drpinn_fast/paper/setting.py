@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from drpinn_fast.campaigns.sweep import sweep
 from drpinn_fast.paper.tables import Table
-from drpinn_fast.training.solution import Solution
+from drpinn_fast.solve.solution import Solution
 
 
 @dataclass(frozen=True)

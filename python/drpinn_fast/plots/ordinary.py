@@ -33,8 +33,8 @@ def draw_ordinary(figure: Figure, solution: Solution) -> Any:
     if seen:
         for index, column in enumerate(seen.values.T):
             drawn[-1].plot(seen.t, column, ".", color=f"C{index}", markersize=3, alpha=0.4)
-    if problem.wishes and problem.wishes.has_bounds:
-        _draw_limits(drawn[0], problem.wishes.within(t, x), t, x)
+    if problem.control_spec and problem.control_spec.has_bounds:
+        _draw_limits(drawn[0], problem.control_spec.within(t, x), t, x)
     return history
 
 

@@ -11,7 +11,7 @@ from drpinn_fast.checks.norms import decay_curves, domain_of, frames_of, interio
 from drpinn_fast.plots.subject import Solution
 from drpinn_fast.problems.calling import linearized
 from drpinn_fast.problems.domains import Boxed
-from drpinn_fast.problems.gauge import gauged
+from drpinn_fast.problems.switch_scaling import scaled_graph
 from drpinn_fast.sets.interface import graph_residual, switches
 
 _SNAPSHOTS = (0.0, 0.15, 0.4, 1.0)  # as fractions of the horizon
@@ -75,7 +75,9 @@ def _contact(solution: Solution, times: Tensor, grid: Tensor) -> Tensor:
 
         def residual(rate: Tensor, state: Tensor, points: Tensor) -> Tensor:
             return graph_residual(
-                problem.admissible(points, state), rate, gauged(scales.gamma / 4, scales.slopes)
+                problem.admissible(points, state),
+                rate,
+                scaled_graph(scales.gamma / 4, scales.slopes),
             )
 
         for frame, t in zip(contact[1:], times[1:], strict=True):

@@ -17,11 +17,11 @@ from torch import Tensor
 from drpinn_fast.ops import modes
 from drpinn_fast.problems.choices import Observations, Unknown, checked_unknowns
 from drpinn_fast.problems.conditions import SideCondition
+from drpinn_fast.problems.control import ControlSpec
 from drpinn_fast.problems.domains import Domain
 from drpinn_fast.problems.fluxes import FluxInclusion
-from drpinn_fast.problems.operators import Local, Operator
+from drpinn_fast.problems.operators import Coefficients, Operator
 from drpinn_fast.problems.scales import Scales
-from drpinn_fast.problems.wishes import Wishes
 from drpinn_fast.sets import ConvexSet
 from drpinn_fast.sets.values import Values, as_points, as_tensor
 
@@ -62,11 +62,21 @@ class Problem:
     unknowns: Mapping[str, Unknown] = MappingProxyType({})
     values: Mapping[str, Tensor] = MappingProxyType({})  # that its functions get for the unknowns
     observations: Observations | None = None
-    wishes: Wishes | None = None
-    is_open = False  # it leaves something to be chosen or fitted
+    control_spec: ControlSpec | None = None
+    is_optimization = False  # it leaves something to be chosen or fitted
     classical_solver: str  # its key in reference/refining.py
     least_sizes: Sequence[float] = (0.0,)  # against which errors are measured
     error_limit: float  # by default, for a solution to be called converged
+
+    @property
+    def is_open(self) -> bool:
+        """The former name of `is_optimization`."""
+        return self.is_optimization
+
+    @property
+    def wishes(self) -> ControlSpec | None:
+        """The former name of `control_spec`."""
+        return self.control_spec
 
     @property
     def conditions(self) -> list[SideCondition]:
@@ -79,9 +89,9 @@ class Problem:
         """A context in which an invalid set is reported with its time and place."""
         raise NotImplementedError
 
-    def local(self, points: Tensor) -> Local:
+    def local(self, points: Tensor) -> Coefficients:
         """L at the points."""
-        return Local.laplacian(0.0, points[:, 1:])
+        return Coefficients.laplacian(0.0, points[:, 1:])
 
     def initial_values(self, x: Tensor) -> Tensor:
         """The state at t = 0, (N, dim)."""
@@ -109,7 +119,7 @@ class Problem:
         closed.values = {
             name: torch.as_tensor(v, dtype=torch.float64) for name, v in values.items()
         }
-        closed.horizon, closed.is_open = horizon or self.horizon, False
+        closed.horizon, closed.is_optimization = horizon or self.horizon, False
         return closed
 
     def _set_unknowns(
@@ -129,7 +139,12 @@ class Problem:
             return
         if not isinstance(observations, Observations):
             raise TypeError(f"observations must be a dr.Observations, got {observations!r}")
-        t, x, self.observations, self.is_open = observations.t, observations.at, observations, True
+        t, x, self.observations, self.is_optimization = (
+            observations.t,
+            observations.at,
+            observations,
+            True,
+        )
         if x.shape[1] != self.inputs - 1:
             wanted = f"at= of shape (N, {self.inputs - 1})" if self.region else "no at="
             raise ValueError(f"the observations of this problem take {wanted}")

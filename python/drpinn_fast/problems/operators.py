@@ -18,7 +18,7 @@ _LAYER_WIDTHS = {1: 4e-3, 2: 1.5e-2, 3: 4e-2}
 _LEAST_JUMP = 1e-2
 
 
-class Local(NamedTuple):
+class Coefficients(NamedTuple):
     """L u = tr(S S' D²u) + drift · ∇u at N points. The first two axes may have length one."""
 
     spread: Tensor  # S, (N, components, n, k)
@@ -26,9 +26,9 @@ class Local(NamedTuple):
     diffusivity: float = 0.0  # if L is that multiple of the Laplacian
 
     @staticmethod
-    def laplacian(diffusivity: float, x: Tensor) -> "Local":
+    def laplacian(diffusivity: float, x: Tensor) -> "Coefficients":
         spread = math.sqrt(diffusivity) * torch.eye(x.shape[1], dtype=x.dtype)
-        return Local(spread[None, None], x.new_zeros(1, 1, x.shape[1]), diffusivity)
+        return Coefficients(spread[None, None], x.new_zeros(1, 1, x.shape[1]), diffusivity)
 
     @property
     def conductivity(self) -> Tensor:
@@ -42,11 +42,13 @@ class Operator:
     is_conservative = False  # the conductivity stands inside the divergence
     is_constant: bool
 
-    def given(self, t: Tensor, x: Tensor, components: int) -> Local:
+    def given(self, t: Tensor, x: Tensor, components: int) -> Coefficients:
         """From the coefficients' values alone, so without the conductivity's own divergence."""
         raise NotImplementedError
 
-    def local(self, t: Tensor, x: Tensor, components: int, box: tuple[Tensor, Tensor]) -> Local:
+    def local(
+        self, t: Tensor, x: Tensor, components: int, box: tuple[Tensor, Tensor]
+    ) -> Coefficients:
         return self.given(t, x, components)
 
 
@@ -121,17 +123,21 @@ class Diffusion(Operator):
         require_rows((a > 0).all(1), "conductivity must be positive, but is not", t=t, x=x)
         return a
 
-    def given(self, t: Tensor, x: Tensor, components: int) -> Local:
+    def given(self, t: Tensor, x: Tensor, components: int) -> Coefficients:
         if self.diffusivity:
-            return Local.laplacian(self.diffusivity, x)
+            return Coefficients.laplacian(self.diffusivity, x)
         a, drift = self._values(t, x, components), -_vector(self.velocity, "velocity", t, x)
         if a.ndim == 2:
-            return Local(a.sqrt()[..., None, None] * torch.eye(x.shape[1], dtype=x.dtype), drift)
+            return Coefficients(
+                a.sqrt()[..., None, None] * torch.eye(x.shape[1], dtype=x.dtype), drift
+            )
         root, failed = torch.linalg.cholesky_ex(a)
         require_rows(failed == 0, "conductivity must be positive definite, but is not", t=t, x=x)
-        return Local(root[:, None], drift)
+        return Coefficients(root[:, None], drift)
 
-    def local(self, t: Tensor, x: Tensor, components: int, box: tuple[Tensor, Tensor]) -> Local:
+    def local(
+        self, t: Tensor, x: Tensor, components: int, box: tuple[Tensor, Tensor]
+    ) -> Coefficients:
         given = self.given(t, x, components)
         if not callable(self.conductivity):
             return given
@@ -159,7 +165,7 @@ class Diffusion(Operator):
             slopes[rows, :, axis] -= (
                 jump * steepness / (2 * hop[axis]) / resistances[rows, :, axis] ** 2
             )
-        return Local(torch.diag_embed(resistances.rsqrt()), given.drift + slopes)
+        return Coefficients(torch.diag_embed(resistances.rsqrt()), given.drift + slopes)
 
 
 def _jumps(
@@ -197,7 +203,7 @@ class Ito(Operator):
         self.volatility = _constant(volatility, "volatility")
         self.is_constant = not (callable(self.drift) or callable(self.volatility))
 
-    def given(self, t: Tensor, x: Tensor, components: int) -> Local:
+    def given(self, t: Tensor, x: Tensor, components: int) -> Coefficients:
         sigma, dim = _evaluated(self.volatility, "volatility", t, x), x.shape[1]
         if sigma.shape[1:] in ((), (1,), (dim,)):
             sigma = torch.diag_embed(sigma.view(len(sigma), -1).expand(-1, dim))
@@ -206,10 +212,10 @@ class Ito(Operator):
                 f"volatility must be a number, ({dim},) or ({dim}, k) for x of {dim} coordinates, "
                 f"got shape {tuple(sigma.shape[1:])}"
             )
-        return Local(sigma[:, None] / math.sqrt(2), _vector(self.drift, "drift", t, x))
+        return Coefficients(sigma[:, None] / math.sqrt(2), _vector(self.drift, "drift", t, x))
 
 
-def euler_step(local: Local, x: Tensor, duration: Tensor | float, noise: Tensor) -> Tensor:
+def euler_step(local: Coefficients, x: Tensor, duration: Tensor | float, noise: Tensor) -> Tensor:
     """Of the process that L generates, by standard normal `noise` (N, k)."""
     spread = local.spread[:, local.spread.square().sum((0, 2, 3)).argmax()]
     kick = noise @ spread[0].T if len(spread) == 1 else (spread @ noise[..., None])[..., 0]

@@ -12,9 +12,9 @@ from drpinn_fast.problems.calling import as_set, as_state, call, locating
 from drpinn_fast.problems.choices import Cost, Observations, Unknown
 from drpinn_fast.problems.conditions import SideCondition, StateAt
 from drpinn_fast.problems.context import plain_torch
+from drpinn_fast.problems.control import ControlSpec
 from drpinn_fast.problems.probing import scales_from, scales_of_window
 from drpinn_fast.problems.scales import Scales
-from drpinn_fast.problems.wishes import Wishes
 from drpinn_fast.sets import ConvexSet
 from drpinn_fast.sets.interface import controlled, nearest_control
 from drpinn_fast.sets.values import Values
@@ -44,7 +44,7 @@ class DifferentialInclusion(Problem):
     """
 
     inputs = 1
-    wishes: Wishes
+    control_spec: ControlSpec
     classical_solver = "collocation"
     error_limit = 1e-3
 
@@ -65,24 +65,24 @@ class DifferentialInclusion(Problem):
     ) -> None:
         if not callable(rhs):
             raise TypeError(f"rhs must be a function of (t, x), got {type(rhs).__name__}")
-        self.rhs, self.wishes = rhs, Wishes(x0, horizon, target, cost, within, guess)
+        self.rhs, self.control_spec = rhs, ControlSpec(x0, horizon, target, cost, within, guess)
         self.x0, self.horizon, self.dim = (
-            self.wishes.likely_start,
-            self.wishes.likely_horizon,
-            self.wishes.dim,
+            self.control_spec.likely_start,
+            self.control_spec.likely_horizon,
+            self.control_spec.dim,
         )
         self.target = (
             None if target is None or isinstance(target, ConvexSet) else as_state(target, "target")
         )
         self.breaks = as_breaks(breaks, self.horizon)
         self._set_unknowns(unknowns, rhs, "rhs", 2)
-        self.is_open = self.wishes.is_open or bool(self.unknowns)
+        self.is_optimization = self.control_spec.is_optimization or bool(self.unknowns)
         self._set_observations(observations)
-        if self.wishes.horizon and (self.breaks or observations):
+        if self.control_spec.horizon and (self.breaks or observations):
             raise ValueError("breaks and observations need a horizon that is known")
         if cost and observations:
             raise ValueError("give a cost or observations, but not both")
-        if self.unknowns and not (cost or observations or self.wishes.end):
+        if self.unknowns and not (cost or observations or self.control_spec.end):
             raise ValueError("unknowns need observations, a cost or a target to determine them")
 
     def given(
@@ -133,17 +133,17 @@ class DifferentialInclusion(Problem):
             "x0": self.x0.tolist(),
             "target": None if self.target is None else self.target.tolist(),
             "breaks": list(self.breaks) or None,
-            "choices": self.wishes.described(),
+            "choices": self.control_spec.described(),
         } | self._fitted_data()
 
     def given_values(self, points: Tensor) -> dict[str, Tensor]:
-        if not self.is_open:
+        if not self.is_optimization:
             return {}
         t = points.double()
         x = self.x0 + (7 * t / self.horizon + torch.arange(self.dim)).sin() * (
             t * 9 / self.horizon - 5
         ).exp() * (1 + self.x0.abs())
-        return self.wishes.responses(t, x) | self._observed(x)
+        return self.control_spec.responses(t, x) | self._observed(x)
 
     def typical_states(self, points: Tensor, spread: Tensor, speed: list[float]) -> Tensor:
         return self.x0 + spread * torch.tensor(speed, dtype=spread.dtype) * self.horizon

@@ -17,11 +17,11 @@ from drpinn_fast.problems.conditions import BoundaryValues, InitialProfile, Side
 from drpinn_fast.problems.context import plain_torch
 from drpinn_fast.problems.domains import MOST_GRIDDED, Boxed, Domain, as_domain
 from drpinn_fast.problems.fluxes import Flux, FluxInclusion
-from drpinn_fast.problems.gauge import gauged, measure_slopes
-from drpinn_fast.problems.operators import Diffusion, Local, Operator
+from drpinn_fast.problems.operators import Coefficients, Diffusion, Operator
 from drpinn_fast.problems.probing import drift_jacobians
 from drpinn_fast.problems.regions import Region
 from drpinn_fast.problems.scales import Scales
+from drpinn_fast.problems.switch_scaling import measure_slopes, scaled_graph
 from drpinn_fast.problems.whole_space import Reach, WholeSpace
 from drpinn_fast.sets import ConvexSet
 from drpinn_fast.sets.graph import Graph
@@ -111,9 +111,9 @@ class ParabolicInclusion(Problem):
         self.classical_solver = "grid" if x.shape[1] <= MOST_GRIDDED else "simulation"
         self.initial_values(x)
 
-        def given(t: Tensor, x: Tensor) -> Local:
+        def given(t: Tensor, x: Tensor) -> Coefficients:
             local = self.operator.given(t.to(dtype), x.to(dtype), self.dim)
-            return Local(local.spread.double(), local.drift.double())
+            return Coefficients(local.spread.double(), local.drift.double())
 
         if isinstance(domain, WholeSpace):
             if not isinstance(boundary, int | float) or boundary:
@@ -150,7 +150,7 @@ class ParabolicInclusion(Problem):
         return as_column(given, "boundary", like, t=t, x=x)
 
     @torch.no_grad()
-    def local(self, points: Tensor) -> Local:
+    def local(self, points: Tensor) -> Coefficients:
         box = self.region.lower, self.region.upper
         return self.operator.local(points[:, :1], points[:, 1:], self.dim, box)
 
@@ -194,7 +194,9 @@ class ParabolicInclusion(Problem):
         )
         slopes = measure_slopes(self, points, u)
         with self.locating(points, u):
-            left = graph_residual(self.admissible(points, u), rate, gauged(scales.gamma, slopes))
+            left = graph_residual(
+                self.admissible(points, u), rate, scaled_graph(scales.gamma, slopes)
+            )
         speed = _rms(left).maximum(_LEAST_SPEED * u.abs().amax(0).double() / time)
         if aid is None:
             speed = self._likely_size(points, u, left, time) / time

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from drpinn_fast.problems.base import Problem
 from drpinn_fast.problems.calling import EvaluationError, jacobian_of, linearized
-from drpinn_fast.problems.gauge import gauged, measure_slopes
 from drpinn_fast.problems.scales import Scales, Slopes
+from drpinn_fast.problems.switch_scaling import measure_slopes, scaled_graph
 from drpinn_fast.sets.interface import graph_residual
 
 _PROBES = 32
@@ -28,7 +28,9 @@ def slowest_velocity(
 ) -> Tensor:
     """The slowest admissible velocity; switching terms act as in an implicit step of γ."""
     with problem.locating(t, x):
-        return -graph_residual(problem.admissible(t, x), torch.zeros_like(x), gauged(gamma, slopes))
+        return -graph_residual(
+            problem.admissible(t, x), torch.zeros_like(x), scaled_graph(gamma, slopes)
+        )
 
 
 @torch.no_grad()
@@ -86,7 +88,9 @@ def drift_jacobians(problem: Problem, t: Tensor, x: Tensor, speed: Tensor) -> Te
     def residual(x: Tensor, t: Tensor) -> Tensor:
         with problem.locating(t, x):
             admissible = problem.admissible(t, x)
-            return graph_residual(admissible, far.to(x).expand_as(x), gauged(problem.horizon, []))
+            return graph_residual(
+                admissible, far.to(x).expand_as(x), scaled_graph(problem.horizon, [])
+            )
 
     return linearized(residual, [x], t)[1][0]
 

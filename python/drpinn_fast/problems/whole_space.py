@@ -8,7 +8,7 @@ from torch import Tensor
 from drpinn_fast.problems.calling import EvaluationError, as_state
 from drpinn_fast.problems.context import plain_torch
 from drpinn_fast.problems.domains import Boxed, check_dimension
-from drpinn_fast.problems.operators import Local, euler_step
+from drpinn_fast.problems.operators import Coefficients, euler_step
 from drpinn_fast.sets import Box, ConvexSet
 from drpinn_fast.sets.interface import unshifted
 from drpinn_fast.sets.values import Values
@@ -63,7 +63,7 @@ class Reach(Boxed):
     def __init__(
         self,
         space: WholeSpace,
-        local: Callable[[Tensor, Tensor], Local],
+        local: Callable[[Tensor, Tensor], Coefficients],
         horizon: float,
         *,
         is_constant: bool,
@@ -87,7 +87,7 @@ class Reach(Boxed):
         pad = (upper == lower) * _LEAST_SIDE * (upper - lower).max()
         super().__init__(lower - pad, upper + pad)
 
-    def _defined(self, t: Tensor, x: Tensor, before: Tensor) -> tuple[Tensor, Local]:
+    def _defined(self, t: Tensor, x: Tensor, before: Tensor) -> tuple[Tensor, Coefficients]:
         """Takes back steps that overshoot, such as a variance's past zero."""
         for _ in range(_MOST_TAKEN_BACK):
             try:

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.context import one_blas_thread
-from drpinn_fast.reference.fields import fields
-from drpinn_fast.reference.selection import Guide, Selection, SteppingError
-from drpinn_fast.reference.trajectories import trajectories
+from drpinn_fast.reference.ode.trajectories import trajectories
+from drpinn_fast.reference.pde.fields import fields
+from drpinn_fast.reference.selection import Selection, SteppingError, WarmStart
 
 State = Callable[[Tensor], Tensor]  # from points to states, in float64
 
@@ -89,12 +89,12 @@ def references(
     problem: Problem,
     dtype: torch.dtype,
     tolerance: float,
-    guide: Guide | None = None,
+    warm_start: WarmStart | None = None,
     joins: Sequence[float] = (),
 ) -> Iterator[Reference]:
-    """Ever finer ones, at least one. They follow the `guide`, which has kinks at the `joins`."""
+    """Yields at least one, ever finer. They follow `warm_start`, which has kinks at the `joins`."""
     solver, coarse, found = SOLVERS[problem.classical_solver], None, False
-    approximations = solver.refinements(Selection(problem, guide, dtype), tolerance, joins)
+    approximations = solver.refinements(Selection(problem, warm_start, dtype), tolerance, joins)
     while True:
         try:
             with one_blas_thread():

@@ -13,12 +13,13 @@ from torch import Tensor
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.base import Inclusion
 from drpinn_fast.problems.calling import finite_rows
-from drpinn_fast.problems.gauge import banded_residual, measure_slopes
 from drpinn_fast.problems.scales import Slopes
+from drpinn_fast.problems.switch_scaling import measure_slopes
+from drpinn_fast.residuals.measures import scaled_graph_residual
 from drpinn_fast.sets.graph import Bands
 from drpinn_fast.sets.interface import jumps, offers_choice
 
-Guide = Callable[[Tensor], tuple[Tensor, Tensor]]  # from points to states and rates, in float64
+WarmStart = Callable[[Tensor], tuple[Tensor, Tensor]]  # from points to states and rates, in float64
 
 
 class SteppingError(RuntimeError):
@@ -28,18 +29,18 @@ class SteppingError(RuntimeError):
 class Selection:
     """Takes and gives float64, and calls the user's functions in `dtype`.
 
-    The wanted rate is the guide's, or without one zero. `inclusion` is the problem's own, unless
-    it is that of its flux.
+    The wanted rate is the warm start's, or without one zero. `inclusion` is the problem's own,
+    unless it is that of its flux.
     """
 
     def __init__(
         self,
         problem: Problem,
-        guide: Guide | None,
+        warm_start: WarmStart | None,
         dtype: torch.dtype,
         inclusion: Inclusion | None = None,
     ) -> None:
-        self.problem, self.guide, self.dtype = problem, guide, dtype
+        self.problem, self.warm_start, self.dtype = problem, warm_start, dtype
         self._inclusion = inclusion or problem
         admissible = self._inclusion.specimen_set(dtype)
         self.eps = torch.finfo(dtype).eps
@@ -47,15 +48,15 @@ class Selection:
         self.pull = 4 * self.eps**0.5 if self.jumps else 1.0
         self._slopes: Slopes = []
 
-    def gauge_at(self, points: Tensor, state: Tensor) -> None:
+    def scale_switches_at(self, points: Tensor, state: Tensor) -> None:
         if self.jumps:
             typed = points.to(self.dtype), state.to(self.dtype)
             self._slopes = measure_slopes(self._inclusion, *typed, Bands.ALL)
 
     def wanted(self, points: Tensor) -> Tensor:
-        if self.guide is None or not self._chooses:
+        if self.warm_start is None or not self._chooses:
             return points.new_zeros(len(points), self.problem.dim)
-        return self.guide(points)[1].nan_to_num(0, 0, 0)
+        return self.warm_start(points)[1].nan_to_num(0, 0, 0)
 
     def __call__(
         self, rate: Tensor, state: Tensor, points: Tensor, wanted: Tensor, gamma: Tensor
@@ -63,7 +64,7 @@ class Selection:
         excess = self.pull * (rate - wanted)
         z = wanted if self.pull == 1 else rate - excess
         z, state, points, gamma = (v.to(self.dtype) for v in (z, state, points, gamma))
-        residual = banded_residual(self._inclusion, z, state, points, gamma, self._slopes)
+        residual = scaled_graph_residual(self._inclusion, z, state, points, gamma, self._slopes)
         return finite_rows(excess + residual, "the residual", point=points, state=state)
 
     def inside(self, times: Tensor, starts: Tensor, ends: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""The ways to solve a problem, a folder each. No method imports another."""

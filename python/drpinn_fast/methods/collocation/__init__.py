@@ -1,0 +1,1 @@
+"""Direct collocation for the control and the fitting of an ordinary inclusion."""

@@ -1,0 +1,190 @@
+"""The windows of an ordinary inclusion, one of which ends at each kink."""
+
+import itertools
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.checks.residual import unfitted_times
+from drpinn_fast.methods.marching import SHORTEST, Marching
+from drpinn_fast.methods.network.fit import Fit
+from drpinn_fast.methods.network.residual_scan import INSET, ResidualScan
+from drpinn_fast.methods.network.window import GROWTH, Move, Window
+from drpinn_fast.models.pieces import Pieces
+from drpinn_fast.models.trial import Trial
+from drpinn_fast.optimizers.steppers import specimen
+from drpinn_fast.problems import Problem
+from drpinn_fast.problems.scales import Scales
+from drpinn_fast.residuals.measures import GraphResidual
+from drpinn_fast.sets.interface import offers_choice
+from drpinn_fast.solve.recipe import Recipe
+from drpinn_fast.storage.records import as_saved, from_saved
+
+_FIRST_LENGTH = 4  # of the problem's time scales, over which one network is still accurate
+_WARY_SHARE = 1 / 4  # of the length, where a kink or a failure is likely
+_ENDS = (INSET, 2e-3, 1 - 2e-3, 1 - INSET)  # a fit is worst there, and random points seldom are
+_UNDER_GOAL = 30  # the worst residual is a few times the mean, and a window should do better
+_RECENT, _PROGRESS = 6, 3  # a fit has stalled if so many steps gain less than this factor
+_RECENT_IF_LINEAR = 3  # where only the output layer moves, and a good fit takes a few steps
+# Resting on a switch is a local minimum of the graph residual, even where the solution crosses it.
+_PICARD_STEPS = 2
+_OF_MARGIN = 0.25  # a fit that stalls under this share of the margin may fail by that alone
+_REMEMBERED = 6  # windows, whose longest sets the length after a kink
+_OVER_NOISE = 300  # a coordinate has a size once it moves by this many times its possible error
+
+
+class NetworkMarching(Marching):
+    most_attempts = 4
+    most_tightening = 1e-3  # an error of order one says only that the goal was far too lax
+
+    def __init__(
+        self,
+        problem: Problem,
+        recipe: Recipe,
+        scales: Scales,
+        generator: torch.Generator,
+        suspects: Tensor,
+    ) -> None:
+        super().__init__(problem, recipe, suspects)
+        assert recipe.optimizer and recipe.residual
+        self.expects_kinks = isinstance(recipe.residual, GraphResidual)
+        self._recent = _RECENT_IF_LINEAR if specimen(recipe.optimizer).outputs_only else _RECENT
+        has_room = offers_choice(problem.specimen_set(recipe.dtype))
+        self._margin = _OF_MARGIN * recipe.residual.margin * has_room
+        first = replace(scales, speed=[0.0] * problem.dim)
+        self._open(first, _FIRST_LENGTH * scales.time, generator)
+
+    @property
+    def trial(self) -> Trial:
+        return self.fit.trial
+
+    def _shortest(self) -> float:
+        return SHORTEST * max(self.scales.start, self.scales.time)
+
+    def _open(self, scales: Scales, length: float, generator: torch.Generator) -> None:
+        scales = self.problem.window_scales(self._cut(scales, length), self.recipe.dtype)
+        self.fit = Fit(self.problem, self.recipe, scales, generator)
+        self.window = Window(scales.length * (_WARY_SHARE if self.expects_kinks else 1))
+
+    def _train(self, step: int, generator: torch.Generator) -> float:
+        assert self.recipe.sampler is not None
+        window = self.window
+        draw = self.fit.draw(window.trained_until, generator, step)
+        self.fit.inclusion.holds_state = window.picard_steps > 0
+        self.fit.inclusion.aims_inside = window.aims_inside
+        ends = draw.at(torch.tensor(_ENDS, dtype=torch.float64)[:, None])
+        loss = self.fit.step(draw, torch.cat([self.recipe.sampler(draw), ends]))
+        if window.picard_steps:
+            window.picard_steps -= 1
+            return loss
+        window.losses.append(loss)
+        recent, earlier = window.losses[-self._recent :], window.losses[: -self._recent]
+        stalled = bool(earlier) and min(recent) > min(earlier) / _PROGRESS
+        if loss <= (self.goal / _UNDER_GOAL) ** 2 or stalled:
+            self._review(generator, stalled=stalled)
+        return loss
+
+    def _strayed(self, generator: torch.Generator) -> bool:
+        if has_room := self.window.trained_until * _WARY_SHARE**2 >= self._shortest():
+            self._retreat(generator)
+        return has_room
+
+    def missed_times(self, level: float) -> list[float]:
+        assert self.recipe.residual
+        return unfitted_times(
+            self.problem, Pieces(self.trials()), self.recipe.residual, level
+        ).tolist()
+
+    def _review(self, generator: torch.Generator, *, stalled: bool) -> None:
+        window, kinks = self.window, self.expects_kinks
+        scan = ResidualScan(
+            self.fit,
+            window.trained_until,
+            self.goal,
+            self.suspects,
+            window.end,
+            expects_kinks=kinks,
+        )
+        is_within_margin = window.losses[-1] < self._margin**2
+        move = window.review(
+            scan, self.fit.weights, stalled=stalled, is_within_margin=is_within_margin
+        )
+        if move is Move.RETREAT:
+            self._retreat(generator, scan.peak)
+        elif move is not Move.TRAIN:
+            self._close(generator, at_kink=move is Move.CLOSE_AT_KINK)
+
+    def _retreat(self, generator: torch.Generator, peak: float | None = None) -> None:
+        failed = self.window
+        if failed.weights is not None:
+            self.fit.trial.network.load_state_dict(failed.weights)
+            if not failed.backs_off(peak):
+                self._close(generator, at_kink=False)
+        elif failed.trained_until < self._shortest():
+            self.stuck = self.done = True
+        else:
+            trained_until = (
+                _WARY_SHARE * failed.trained_until if peak is None else failed.short_of(peak)
+            )
+            length = (
+                failed.trained_until
+                if peak is None
+                else min(GROWTH * trained_until, failed.trained_until)
+            )
+            self._open(self.scales, length, generator)
+            self.window = Window(
+                trained_until, retreats=failed.retreats + 1, ceiling=failed.trained_until
+            )
+            self.window.failures = int(peak is not None)
+            self.window.picard_steps = _PICARD_STEPS * (
+                self.expects_kinks and not self.scales.stiff
+            )
+
+    def _close(self, generator: torch.Generator, *, at_kink: bool) -> None:
+        window, scales = self.window, self.scales
+        assert window.weights is not None
+        self.fit.trial.network.load_state_dict(window.weights)
+        start, at_stop = self._end_after(window.end)
+        if self.done:
+            return
+        if window.end == scales.length and not at_stop:
+            length = GROWTH * scales.length
+        elif self.expects_kinks or at_kink or at_stop:
+            # Creeping up on a kink says nothing of what lies past it.
+            starts = [trial.scales.start for trial in self.closed[-_REMEMBERED:]] + [start]
+            length = max(scales.length, *(b - a for a, b in itertools.pairwise(starts)))
+        else:
+            length = max(window.end, scales.length / GROWTH)
+        self._open(self._scales_from(start), length, generator)
+
+    @torch.no_grad()
+    def _scales_from(self, start: float) -> Scales:
+        """The state there, and the speeds and sizes that the closing window has shown."""
+        scales, trial = self.scales, self.fit.trial
+        times = torch.linspace(scales.start, start, 64, dtype=torch.float64)[:, None]
+        state, rate = trial.state_and_rate(times.to(trial.dtype))
+        speed, reached = trial.speed.maximum(rate.abs().amax(0)), state.abs().amax(0)
+        motion = rate.abs().amax(0).maximum(reached / max(scales.length, scales.gamma))
+        size = torch.where(motion > _OVER_NOISE * self.goal * speed, reached, 0.0)
+        size = size.maximum(size.new_tensor(scales.size or [0.0]))
+        scales = replace(scales, start=start, initial=state[-1].tolist())
+        return replace(scales, speed=speed.tolist(), size=size.tolist())
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {
+            "fit": self.fit.state_dict(),
+            "window": as_saved(self.window),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.fit = Fit(self.problem, self.recipe, Scales(**state["scales"]), torch.Generator())
+        self.fit.load_state_dict(state["fit"])
+        self.window = from_saved(Window, state["window"])
+
+    def _restored(self, scales: Scales, weights: dict[str, Tensor]) -> Trial:
+        trial = Fit(self.problem, self.recipe, scales, torch.Generator()).trial
+        trial.network.load_state_dict(weights)
+        return trial

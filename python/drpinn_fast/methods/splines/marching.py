@@ -1,0 +1,258 @@
+"""The windows of a parabolic inclusion, whose lengths and knots follow the error."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from drpinn_fast.methods.marching import SHORTEST, Marching
+from drpinn_fast.methods.splines.fit import SplineFit
+from drpinn_fast.methods.splines.knots import Plan, Planner, roughness
+from drpinn_fast.methods.splines.quadrature import Quadrature
+from drpinn_fast.models.basis import Basis
+from drpinn_fast.models.splines import SplineNetwork, Splines, SplineTrial, lagrange, stages_of
+from drpinn_fast.problems import Problem
+from drpinn_fast.problems.base import Inclusion
+from drpinn_fast.problems.context import one_blas_thread
+from drpinn_fast.problems.scales import Scales
+from drpinn_fast.reference.pde.data_scan import DataScan
+from drpinn_fast.sets.interface import offers_choice
+from drpinn_fast.solve.recipe import Recipe
+
+_DEGREES = {1: 3, 2: 2, 3: 2}  # in time, by the number of dimensions
+_FIRST_LENGTH, _LONGEST = 1e-2, 1 / 8  # of the problem's time scale, and of its horizon
+_MOST_GROWTH, _MOST_SHRINKING, _SAFETY = 3.0, 0.1, 0.85  # of a length
+_FAILED = 0.3  # the share of a window that is tried after its steps did not converge
+_MOST_STEPS, _MOST_REFINEMENTS = 8, 12  # of one window
+_ENOUGH, _STILL_ENOUGH = 0.2, 2  # of the goal, for what is left to change; then, once that stalls
+_LEAST_DAMPING, _DAMPING_DOWN, _DAMPING_UP = 1e-3, 3, 10
+_TOLERATED = 3  # goals; a window that errs by more is fitted again
+_WORTHWHILE = 0.7  # new knots must bring the error or the units down to this share
+_LEAST_SIZE = 0.2  # of what the data suggest, for a state that starts from zero
+
+
+@dataclass
+class _Window:
+    steps: int = 0
+    left: float = torch.inf  # after the last step
+    refinements: int = 0
+    damping: float = 0.0
+    goal: float = 0.0  # in time; it is laxer than the recipe's where the knots cannot meet that
+
+
+class SplineMarching(Marching):
+    most_attempts, most_tightening = 2, 0.1
+    remedies = ("dr.Splines(most_units) with more units",)
+
+    @torch.no_grad()
+    @one_blas_thread()
+    def __init__(
+        self,
+        problem: Problem,
+        recipe: Recipe,
+        scales: Scales,
+        generator: torch.Generator,
+        suspects: Tensor,
+    ) -> None:
+        super().__init__(problem, recipe, suspects)
+        assert isinstance(recipe.network, Splines) and problem.region is not None
+        self._region, self._planner = problem.region, Planner(problem, recipe.network)
+        self._stages = stages_of(_DEGREES[problem.inputs - 1])
+        self.stops = tuple(
+            sorted({*problem.breaks, *DataScan(problem, recipe.dtype).sudden_times()})
+        )
+        inclusions: list[Inclusion] = [problem, problem.flux] if problem.flux else [problem]
+        chooses = any(offers_choice(part.specimen_set(recipe.dtype)) for part in inclusions)
+        self._least_damping = _LEAST_DAMPING * chooses
+        self._quadrature: Quadrature | None = None
+        self._fit: SplineFit | None = None
+        self.window = _Window()
+        least = [_LEAST_SIZE * speed * scales.time for speed in scales.speed]
+        least = list(map(min, least, scales.size or least))  # if a check has found them smaller
+        self._begin(self._cut(replace(scales, size=least), _FIRST_LENGTH * scales.time))
+
+    @property
+    def trial(self) -> SplineTrial:
+        return self._trial
+
+    @property
+    def _aim(self) -> float:
+        """The goal, for as many units as there are now."""
+        n_basis = self._quadrature.basis.n_basis if self._quadrature else 0
+        return self.goal * self._planner.laxness(n_basis)
+
+    def _points_of(self, basis: Basis) -> Quadrature:
+        if self._quadrature is None or self._quadrature.basis is not basis:
+            self._quadrature = Quadrature(basis, self._region)
+        return self._quadrature
+
+    def _initial(self, x: Tensor) -> Tensor:
+        return self.problem.initial_values(x.to(self.recipe.dtype)).double()
+
+    def _initial_weights(self, basis: Basis) -> Tensor:
+        """Where u0 disagrees with the boundary's values, those win."""
+        problem = self.problem
+
+        def on_edge(x: Tensor) -> Tensor:
+            x = x.to(self.recipe.dtype)
+            held = problem.boundary_values(0 * x[:, :1], x).double()
+            return (
+                self._initial(x).where(problem.flux.applies(x)[:, None], held)
+                if problem.flux
+                else held
+            )
+
+        return (
+            self._points_of(basis)
+            .fit(self._initial, on_edge)[:, None]
+            .repeat(1, len(self._stages), 1)
+        )
+
+    def _begin(self, scales: Scales) -> None:
+        """Finds knots that hold u0."""
+        basis = self._planner.first()
+        for _ in range(_MOST_REFINEMENTS):
+            network, grid = (
+                SplineNetwork(basis, self._initial_weights(basis)),
+                self._points_of(basis).finer_grid,
+            )
+            shares = grid.volumes[:, None] * self._region.importance(grid.x)
+            shares, u0 = shares / shares.sum(), self._initial(grid.x)
+            size = (shares * u0.square()).sum(0).sqrt().maximum(u0.new_tensor(scales.size))
+            missed = grid.spread(shares * ((network.at_stages(grid.x)[:, 0] - u0) / size).square())
+            squares = roughness(self._points_of(basis), network.weights[:, 0] / size)
+            if missed.sum() > _TOLERATED**2 * sum(
+                s.sum() for s in squares
+            ):  # a feature between points
+                squares = [
+                    s.maximum(grid.by_cell(missed, a).amax(1)) for a, s in enumerate(squares)
+                ]
+            plan = self._planner.plan(basis, squares, self.goal / 2)
+            if not self._helps(plan, 1):
+                break
+            basis = plan.basis
+        self.window.goal = max(self._aim, plan.error / _TOLERATED)
+        self._open(replace(scales, size=size.tolist()), network)
+
+    def _helps(self, plan: Plan, goals: float) -> bool:
+        return plan.error > goals * self._aim and plan.expected < _WORTHWHILE * plan.error
+
+    def _open(self, scales: Scales, network: SplineNetwork) -> None:
+        self._trial, self._fit = SplineTrial(self.problem, network, scales, self.recipe.dtype), None
+        self.window.steps, self.window.left = 0, torch.inf
+
+    def _moved(self, network: SplineNetwork, basis: Basis) -> SplineNetwork:
+        def values(x: Tensor) -> Tensor:
+            return network.at_stages(x).flatten(1)
+
+        if basis is network.basis:
+            return network
+        return SplineNetwork(
+            basis,
+            self._points_of(basis).fit(values, values).unflatten(1, network.weights.shape[1:]),
+        )
+
+    @torch.no_grad()
+    @one_blas_thread()
+    def _train(self, step: int, generator: torch.Generator) -> float:
+        window, trial = self.window, self.trial
+        fit = self._fit = self._fit or SplineFit(trial, self._points_of(trial.network.basis))
+        loss, left, is_whole = fit.step(
+            _ENOUGH * window.goal, max(window.damping, self._least_damping)
+        )
+        if is_whole:
+            window.damping = window.damping / _DAMPING_DOWN * (window.damping > _LEAST_DAMPING)
+        else:
+            window.damping = min(1.0, max(window.damping, _LEAST_DAMPING) * _DAMPING_UP)
+        has_stalled = left > window.left / 2 or window.steps == _MOST_STEPS
+        window.steps, window.left = window.steps + 1, left
+        if left <= (_STILL_ENOUGH if has_stalled else _ENOUGH) * window.goal:
+            self._review(fit)
+        elif window.steps > _MOST_STEPS and not self._strayed(generator):
+            self.stuck = self.done = True
+        return loss
+
+    def _strayed(self, generator: torch.Generator) -> bool:
+        network = self.trial.network
+        network.weights[:] = network.weights[:, :1].clone()
+        return self._retry(_FAILED, network.basis)
+
+    def _retry(self, share: float, basis: Basis) -> bool:
+        scales, network = self.scales, self.trial.network
+        if share * scales.length < SHORTEST * max(scales.start, 1e-5 * scales.time):
+            return False
+        weights = lagrange(self._stages, share * self._stages[:, None])[0] @ network.weights
+        guess = self._moved(SplineNetwork(network.basis, weights), basis)
+        if (
+            basis is not network.basis
+        ):  # from its source, which may hold more than the old knots did
+            before: Any = self.closed[-1].network if self.closed else None
+            start = self._moved(before, basis).weights if before else self._initial_weights(basis)
+            guess.weights += start[:, -1:] - guess.weights[:, :1]
+        self._open(replace(scales, length=share * scales.length), guess)
+        return True
+
+    def _review(self, fit: SplineFit) -> None:
+        window, scales, network, sizes = self.window, self.scales, self.trial.network, fit.sizes()
+        squares = roughness(fit.quadrature, (network.weights[:, -2:] / sizes).flatten(1))
+        unseen = fit.residual_errors()
+        plan = self._planner.plan(
+            network.basis, list(map(torch.add, squares, unseen)), self.goal / 2
+        )
+        refines = self._helps(plan, _TOLERATED) and window.refinements < _MOST_REFINEMENTS
+        window.goal = max(self._aim, (plan.expected if refines else plan.error) / _TOLERATED)
+        excess = fit.error_in_time() / window.goal
+        factor = min(
+            max(_SAFETY * (excess + 1e-12) ** (-1 / len(self._stages)), _MOST_SHRINKING),
+            _MOST_GROWTH,
+        )
+        if refines or excess > _TOLERATED:
+            window.refinements += refines
+            self.stuck = self.done = not self._retry(
+                min(factor, 1.0), plan.basis if refines else network.basis
+            )
+            return
+        start, at_stop = self._end_after(scales.length)
+        if self.done:
+            return
+        # A window that a stop has cut short says nothing against the length before it.
+        length = factor * scales.length
+        if at_stop and factor > 1:
+            length = max(length, *(trial.scales.length for trial in self.closed[-2:]))
+        following = self._cut(
+            replace(scales, start=start, size=sizes.tolist()),
+            min(length, _LONGEST * self.problem.horizon),
+        )
+        end, slope = (
+            network.weights[:, -1:],
+            network.weights[:, -2:].diff(dim=1) / (1 - self._stages[-2]),
+        )
+        weights = (
+            end
+            + slope * min(following.length / scales.length, _MOST_GROWTH) * self._stages[:, None]
+        )
+        regrids = self._helps(plan, 1) or plan.basis.n_basis < _WORTHWHILE * network.basis.n_basis
+        window.refinements = 0
+        self._open(
+            following,
+            self._moved(
+                SplineNetwork(network.basis, weights), plan.basis if regrids else network.basis
+            ),
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {
+            "network": self.trial.network.state_dict(),
+            "window": asdict(self.window),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self._open(Scales(**state["scales"]), SplineNetwork.from_state(state["network"]))
+        self.window = _Window(**state["window"])
+
+    def _restored(self, scales: Scales, weights: dict[str, Tensor]) -> SplineTrial:
+        return SplineTrial(
+            self.problem, SplineNetwork.from_state(weights), scales, self.recipe.dtype
+        )

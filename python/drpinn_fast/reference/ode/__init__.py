@@ -1,0 +1,1 @@
+"""The classical solution of an ordinary inclusion, by Radau IIA collocation."""

@@ -1,0 +1,158 @@
+"""A problem's operator in linear finite elements with lumped masses, from values alone."""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+from torch import Tensor
+
+from drpinn_fast.problems import Problem
+from drpinn_fast.problems.operators import Coefficients
+from drpinn_fast.reference.pde.meshes import Mesh
+
+_LINEAR_TOLERANCE = 1e-4  # of a Newton update, which is itself a small correction
+_MOST_ITERATIONS = 2000
+_JUMP, _LAYERS = 1.1, 64  # a ratio of conductivities within an element, and its samples then
+
+
+class Elements:
+    """Nodes are `held` at the boundary's values, or `free`.
+
+    A flux acts at `flux_places`, on the free nodes `flux_nodes`, over `flux_areas`.
+    """
+
+    def __init__(self, problem: Problem, mesh: Mesh, dtype: torch.dtype) -> None:
+        self.problem, self.mesh, self._dtype = problem, mesh, dtype
+        places, areas = mesh.facet_points()
+        middles = (places[:, 0] + (places - places[:, :1]).mean(1)).to(dtype)
+        if problem.flux and not mesh.region.is_box:  # users may ask how near the boundary x is
+            middles = _onto_boundary(mesh, middles.double()).to(dtype)
+        has_flux = problem.flux.applies(middles) if problem.flux else areas < 0
+        is_held = torch.zeros(len(mesh.nodes), dtype=torch.bool)
+        is_held[mesh.facets[~has_flux]] = True
+        self.held, self.free = is_held.nonzero()[:, 0], (~is_held).nonzero()[:, 0]
+        acts = has_flux[:, None] & ~is_held[mesh.facets]
+        self.flux_places, self.flux_areas = places[acts], areas[:, None].expand_as(acts)[acts, None]
+        if len(self.flux_places) and not mesh.region.is_box:
+            self.flux_places = _onto_boundary(mesh, self.flux_places)
+        self.flux_nodes = ((~is_held).cumsum(0) - 1)[mesh.facets[acts]]
+        self.masses = mesh.masses[self.free]
+        self._given: list[Coefficients] = []
+
+    def move_to(self, time: float) -> None:
+        """Assembles -L with the coefficients of this time, if they have changed."""
+        operator, mesh, components = self.problem.operator, self.mesh, self.problem.dim
+        if self._given and operator.is_constant:
+            return
+        places = [mesh.centroids, *[mesh.nodes] * (not operator.is_conservative)]
+        given = [
+            operator.given(x.new_full((len(x), 1), time), x, components)
+            for x in (p.to(self._dtype) for p in places)
+        ]
+        pairs = zip(given, self._given, strict=False)
+        if self._given and all(all(map(torch.equal, a[:2], b[:2])) for a, b in pairs):
+            return
+        self._given = given
+        conductivity, drift = given[0].conductivity.double(), given[0].drift.double()
+        if operator.is_conservative and len(conductivity) > 1:
+            conductivity = self._in_series(time, conductivity)
+        if len(given) > 1 and len(given[1].spread) > 1:  # tr(A D²u) is div(A ∇u) - div A · ∇u
+            nodal = given[1].conductivity.double()[mesh.simplices]
+            drift = drift - torch.einsum("ekcij,eki->ecj", nodal, mesh.gradients)
+        self._is_symmetric = components == 1 and not drift.any()
+        gradients, width = mesh.gradients[:, None], mesh.simplices.shape[1]
+        entries = (
+            gradients @ conductivity @ gradients.mT - (drift[:, :, None] @ gradients.mT) / width
+        )
+        entries = (entries * mesh.volumes[:, None, None, None]).expand(-1, components, -1, -1)
+        numbers = (mesh.simplices[:, None] * components + torch.arange(components)[:, None]).int()
+        is_kept = entries.abs() > 1e-12 * entries.abs().amax((2, 3), keepdim=True)
+        where = [
+            v.expand_as(entries)[is_kept].numpy() for v in (numbers[..., None], numbers[:, :, None])
+        ]
+        size = len(mesh.nodes) * components
+        whole = scipy.sparse.csr_array((entries[is_kept].numpy(), tuple(where)), shape=(size, size))
+        free, held = (
+            (v[:, None] * components + torch.arange(components)).flatten().numpy()
+            for v in (self.free, self.held)
+        )
+        rows = whole[free]
+        self._stiffness, self._coupling = rows[:, free], rows[:, held]
+        self._diagonal = self._stiffness.diagonal()
+        if mesh.nodes.shape[1] == 1:
+            self._bands = np.zeros((2 * components + 1, len(free)))
+            self._bands[0, components:], self._bands[-1, :-components] = (
+                self._stiffness.diagonal(k) for k in (components, -components)
+            )
+            self._bands[components] = self._diagonal
+
+    def _in_series(self, time: float, conductivity: Tensor) -> Tensor:
+        """With the harmonic mean in each element within which it jumps."""
+        mesh, dim = self.mesh, self.mesh.nodes.shape[1]
+
+        def at(x: Tensor) -> Tensor:
+            x = x.to(self._dtype)
+            given = self.problem.operator.given(
+                torch.full_like(x[:, :1], time), x, self.problem.dim
+            )
+            return given.conductivity.double()
+
+        least, most = at(mesh.nodes).diagonal(0, 2, 3)[mesh.simplices].aminmax(dim=1)
+        if not (jumps := (most > _JUMP * least).flatten(1).any(1)).any():
+            return conductivity
+        cuts = torch.quasirandom.SobolEngine(dim).draw(_LAYERS, dtype=least.dtype) + 0.5 / _LAYERS
+        shares = cuts.sort(1).values.diff(prepend=0 * cuts[:, :1], append=cuts[:, :1] ** 0)
+        layers = at((shares @ mesh.nodes[mesh.simplices[jumps]]).flatten(0, 1))
+        means = layers.inverse().unflatten(0, (-1, _LAYERS)).mean(1).inverse()
+        return conductivity.index_put((jumps,), means)
+
+    def apply_stiffness(self, u: Tensor, held_values: Tensor) -> Tensor:
+        """-L u at the free nodes, times their masses and apart from any flux."""
+        total = (
+            self._stiffness @ u.flatten().numpy() + self._coupling @ held_values.flatten().numpy()
+        )
+        return torch.from_numpy(total).view_as(u)
+
+    def variation(self, u: Tensor, held_values: Tensor) -> Tensor:
+        whole = u.new_empty(len(self.mesh.nodes), u.shape[1])
+        whole[self.free], whole[self.held] = u, held_values
+        return self.mesh.variation(whole)[self.free]
+
+    def solve(self, blocks: Tensor, sides: Tensor) -> Tensor:
+        """The u, (N, m), whose loss and whose product with `blocks` (N, m, m) sum to `sides`."""
+        solver = self._solve_banded if self.mesh.nodes.shape[1] == 1 else self._solve_iterated
+        return torch.from_numpy(solver(blocks.numpy(), sides.flatten().numpy())).view_as(sides)
+
+    def _solve_banded(self, blocks: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        bands, width = self._bands.copy(), blocks.shape[1]
+        for i, j in np.ndindex(width, width):
+            bands[width + i - j, j::width] += blocks[:, i, j]
+        return scipy.linalg.solve_banded((width, width), bands, sides, check_finite=False)
+
+    def _solve_iterated(self, blocks: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        count, stiffness = len(blocks), self._stiffness
+        added = scipy.sparse.bsr_array(
+            (blocks, np.arange(count), np.arange(count + 1)), stiffness.shape
+        )
+        matrix = (stiffness + added.tocsr()).tocsr()
+        # Starting from the diagonal's answer keeps rows that a switch holds from setting the scale.
+        diagonal = np.abs(matrix.diagonal())
+        start, scale = sides / diagonal, diagonal**-0.5
+        left = scale * (sides - matrix @ start)
+        matrix.data *= np.repeat(scale, np.diff(matrix.indptr)) * scale[matrix.indices]
+        if not (size := np.linalg.norm(left)):
+            return start
+        method = scipy.sparse.linalg.cg if self._is_symmetric else scipy.sparse.linalg.bicgstab
+        rest, failed = method(matrix, left / size, rtol=_LINEAR_TOLERANCE, maxiter=_MOST_ITERATIONS)
+        if failed:
+            rest = scipy.sparse.linalg.spsolve(matrix, left / size)
+        return start + size * scale * rest
+
+
+def _onto_boundary(mesh: Mesh, x: Tensor) -> Tensor:
+    """From a flat facet to the curved boundary beside it."""
+    region = mesh.region
+    hop = region.normals(x) * (region.upper - region.lower).min() / mesh.cells / 2
+    brackets = (region.level(x - hop) < 1) & (region.level(x + hop) > 1) & (region.level(x) != 1)
+    return region.crossing(x - hop, x + hop).where(brackets, x)

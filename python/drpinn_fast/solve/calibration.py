@@ -1,0 +1,172 @@
+"""Fits a PDE's unknowns by Gauss–Newton steps, with a solution trained for each value tried."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import torch
+from torch import Tensor
+
+from drpinn_fast.checks.choice import Choice, standard_errors
+from drpinn_fast.checks.estimate import Estimate
+from drpinn_fast.checks.report import Diagnostics
+from drpinn_fast.checks.status import Status
+from drpinn_fast.methods.interface import Strategy
+from drpinn_fast.models.pieces import Pieces
+from drpinn_fast.models.trial import Trial
+from drpinn_fast.problems import Problem
+from drpinn_fast.solve.recipe import Recipe
+from drpinn_fast.storage.records import as_saved, from_saved
+
+_LAXER = 8  # the goal, while values are tried
+_DIFFERENCE = 0.04  # of a number's size; a smaller one would show the training's own error
+_MOST_CHANGE = 1.5  # of its size in one step
+_SETTLED, _OF_ERROR = (
+    1e-3,
+    0.1,
+)  # a step that is under this share of its size, or its standard error
+_MOST_STEPS, _HALVINGS = 20, 4
+
+
+@dataclass
+class _Search:
+    parameters: Tensor
+    misses: Tensor | None = None
+    information: Tensor | None = None
+    steps: int = 0
+    optimality_gap: float = math.inf
+    is_over: bool = False
+
+
+class Calibration:
+    """`build` gives the strategy for a problem whose numbers are known."""
+
+    def __init__(
+        self, problem: Problem, recipe: Recipe, build: Callable[[Problem, Recipe], Strategy]
+    ) -> None:
+        assert problem.observations
+        self.problem, self.recipe, self._build, self._seen = (
+            problem,
+            recipe,
+            build,
+            problem.observations,
+        )
+        table = [[u.guess, u.lower, u.upper, u.unit] for u in problem.unknowns.values()]
+        guesses, self._lower, self._upper, self._scales = torch.tensor(table, dtype=torch.float64).T
+        self.search = _Search(guesses.clone())
+        self.final = self._for(self.search.parameters, recipe)
+
+    def _values(self, parameters: Tensor) -> dict[str, float]:
+        return dict(zip(self.problem.unknowns, parameters.tolist(), strict=True))
+
+    def _for(self, parameters: Tensor, recipe: Recipe) -> Strategy:
+        return self._build(self.problem.given(self._values(parameters)), recipe)
+
+    def _sizes(self) -> Tensor:
+        return self.search.parameters.abs().maximum(self._scales / 3)
+
+    @torch.no_grad()
+    def _misses_of(self, strategy: Strategy) -> Tensor:
+        pieces = Pieces(strategy.trials())
+        return self._seen.misses(pieces(self._seen.points.to(pieces.dtype)).double()).flatten()
+
+    def _misses(self, parameters: Tensor) -> Tensor:
+        """Every value is trained on the same random numbers."""
+        assert self.recipe.goal is not None and self.recipe.steps
+        strategy = self._for(parameters, replace(self.recipe, goal=_LAXER * self.recipe.goal))
+        for step in range(self.recipe.steps):
+            if not strategy.done:
+                strategy.advance(step, self.recipe.steps, torch.Generator().manual_seed(step))
+        return self._misses_of(strategy)
+
+    @property
+    def done(self) -> bool:
+        return self.search.is_over and self.final.done
+
+    def advance(self, step: int, planned: int, generator: torch.Generator) -> float:
+        search = self.search
+        if search.is_over:
+            return self.final.advance(step - search.steps, planned - search.steps, generator)
+        parameters, sizes = search.parameters, self._sizes()
+        misses = self._misses(parameters) if search.misses is None else search.misses
+        hops = torch.where(
+            parameters + _DIFFERENCE * sizes > self._upper,
+            -_DIFFERENCE * sizes,
+            _DIFFERENCE * sizes,
+        )
+        ends = (parameters + torch.diag(hops)).clamp(self._lower, self._upper)
+        jacobian = torch.stack([self._misses(end) - misses for end in ends], 1) / (
+            ends.diagonal() - parameters
+        )
+        bounds = (
+            ((limit - parameters) / sizes).clamp(-_MOST_CHANGE, _MOST_CHANGE).numpy()
+            for limit in (self._lower, self._upper)
+        )
+        rows = torch.cat(
+            [jacobian * sizes, 1e-3 * (jacobian * sizes).norm() * torch.eye(len(sizes))]
+        )
+        found = scipy.optimize.lsq_linear(
+            rows.numpy(), np.pad(-misses.numpy(), (0, len(sizes))), tuple(bounds), "bvls"
+        )
+        change, loss = sizes * torch.from_numpy(found.x), misses.square().sum().item()
+        search.information, search.steps = (
+            jacobian.T @ jacobian / self._seen.count,
+            search.steps + 1,
+        )
+        # A step of a tenth of a standard error gains a hundredth of one value's squared miss.
+        is_small = (change.abs() <= _SETTLED * sizes).all() or (
+            jacobian @ change
+        ).square().sum() <= _OF_ERROR**2 * loss / self._seen.count
+        search.misses, search.is_over, search.optimality_gap = (
+            misses,
+            True,
+            0.0 if is_small else math.inf,
+        )
+        for power in range(_HALVINGS * (not is_small)):
+            trial = (parameters + change / 2**power).clamp(self._lower, self._upper)
+            if (reached := self._misses(trial)).square().sum() < loss:
+                search.parameters, search.misses, search.is_over = (
+                    trial,
+                    reached,
+                    search.steps == _MOST_STEPS,
+                )
+                break
+        else:
+            # What no step can gain is within the training's own error, if it is that small.
+            search.parameters = (parameters + change * is_small).clamp(self._lower, self._upper)
+            search.optimality_gap = (
+                0.0 if is_small or (change.abs() <= _DIFFERENCE / 4 * sizes).all() else math.inf
+            )
+        self.final = self._for(search.parameters, self.recipe)
+        return loss / self._seen.count
+
+    def trials(self) -> list[Trial]:
+        return self.final.trials()
+
+    def reconsider(self, estimate: Estimate | None, generator: torch.Generator) -> bool:
+        is_inaccurate = estimate is not None and estimate.error > (self.recipe.error_limit or 0)
+        return is_inaccurate and self.final.reconsider(estimate, generator)
+
+    def diagnostics(self) -> Diagnostics:
+        search, values = self.search, self._values(self.search.parameters)
+        misfit = (self._misses_of(self.final).square().sum() / self._seen.count).sqrt().item()
+        errors = standard_errors(
+            search.information, self._sizes(), misfit, self._seen.count, list(values), blur=1e-2
+        )
+        choice = Choice(values, self.problem.horizon, None, misfit, errors, search.optimality_gap)
+        if not search.is_over:
+            return Diagnostics(
+                "the steps ran out", Status.NOT_OPTIMAL, ("more steps",), choice=choice
+            )
+        return self.final.diagnostics()._replace(choice=choice)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"search": as_saved(self.search), "final": self.final.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.search = from_saved(_Search, state["search"])
+        self.final = self._for(self.search.parameters, self.recipe)
+        self.final.load_state_dict(state["final"])

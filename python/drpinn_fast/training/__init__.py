@@ -1,1 +1,0 @@
-"""From a problem and a recipe to a trained solution."""
