@@ -66,8 +66,8 @@ def _products() -> Callable[[], None]:
 
 def _relay() -> None:
     run, points = Run(dr.examples.relay(), dr.examples.relay_recipe(), 0), _batch()
-    trial = run.strategy.fit.trial
-    loss = trial.evaluate(run.recipe.residual, points).residual.square().mean()
+    trial = run.trainer.fit.trial
+    loss = trial.evaluate(run.settings.residual, points).residual.square().mean()
     check(torch.isclose(loss, plain_loss(trial.network, points), rtol=1e-4), "the relay's loss")
     contenders = {0: functools.partial(run.step, 40_000), 1: plain_epoch(), 2: _products()}
     ours, plain, floor = race(contenders, 12, 0.3).values()

@@ -33,7 +33,6 @@ def layer(module):
 def test_no_layer_imports_a_later_one():
     edges = {(layer(a), b) for a in SOURCES if layer(a) in LAYERS for b in imports_of(a)}
     assert ("sets", "ops.faults") in edges
-    edges -= {("methods", "solve.recipe")}
     assert not [(a, b) for a, b in edges if LAYERS.index(a) < LAYERS.index(layer(b))]
     assert not [(a, b) for a, b in edges if "_native" in b and a != "ops"]
     assert not [b for a, b in edges if a == "optimizers" and layer(b) not in (a, "numerics")]

@@ -40,7 +40,7 @@ PROBLEMS = {
 def trial_of(name, mixed=False, **settings):
     network = dr.MLP(7, 3, torch.nn.init.xavier_normal_, mixed)
     run = Run(PROBLEMS[name], dr.Recipe(network, windows=False, **settings), 0)
-    return run.strategy.fit.trial, PROBLEMS[name].spread_points(23).to(run.recipe.dtype)
+    return run.trainer.fit.trial, PROBLEMS[name].spread_points(23).to(run.settings.dtype)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -93,7 +93,7 @@ def test_a_step_follows_the_gradient_of_the_squared_distance(rhs):
     )
     run = Run(dr.DifferentialInclusion(rhs, [1, 2], 1), recipe, 0)
     run.step(1)
-    trial, t = run.strategy.fit.trial, torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
+    trial, t = run.trainer.fit.trial, torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
     jet, parameters = (
         jet_by_autograd(trial, t, trial.problem.local(t)),
         list(trial.network.parameters()),

@@ -9,8 +9,9 @@ import torch
 from torch.testing import assert_close
 
 import drpinn_fast as dr
-from drpinn_fast.solve.defaults import completed
-from drpinn_fast.solve.description import describe_recipe
+from drpinn_fast.solve.recipe import fields_of
+from drpinn_fast.solve.run import Run
+from drpinn_fast.storage.description import Edition
 from released_work import decay, sticking
 
 
@@ -88,7 +89,7 @@ def test_nadam_resumes_exactly(tmp_path):
 
 def test_defaults_follow_the_choices():
     def settings(problem, **given):
-        return describe_recipe(completed(dr.Recipe(**given), problem))
+        return Edition().describe(fields_of(Run(problem, dr.Recipe(**given), 0).settings))
 
     assert settings(dr.examples.relay(), optimizer=dr.SOAP) == settings(dr.examples.relay())
     assert settings(decay(), windows=False) | {"goal": 0} == settings(decay(), goal=0)

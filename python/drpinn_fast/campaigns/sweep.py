@@ -2,11 +2,8 @@
 
 import contextlib
 import functools
-import hashlib
 import itertools
-import json
 import os
-import re
 import tempfile
 import uuid
 import warnings
@@ -23,13 +20,12 @@ from drpinn_fast.campaigns.workers import on_cluster, on_processes
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import whole_number
 from drpinn_fast.problems.context import plain_torch
-from drpinn_fast.solve.defaults import EDITION
-from drpinn_fast.solve.description import describe_recipe
-from drpinn_fast.solve.recipe import Recipe
+from drpinn_fast.solve.recipe import Recipe, fields_of
 from drpinn_fast.solve.run import solve
 from drpinn_fast.solve.solution import Solution, load
 from drpinn_fast.storage.archive import write_atomically
 from drpinn_fast.storage.solutions import encode_solution
+from drpinn_fast.storage.sweeps import file_names
 
 
 @dataclass
@@ -142,19 +138,12 @@ class _Job:
         self, run: SweepRun, problem: Problem, recipe: Recipe | None, folder: Path
     ) -> None:
         self.run, self.problem, self.recipe = run, problem, recipe
-        self.path, self._former = (folder / self._name(edition) for edition in (EDITION, 1))
-
-    def _name(self, edition: int) -> str:
-        names = [str(self.run.problem), str(self.run.recipe), str(self.run.seed)]
-        described = describe_recipe(self.recipe or Recipe(), edition)
-        settings = {name: value for name, value in described.items() if value is not None}
-        key = json.dumps([names, settings, *[edition] * (edition > 1)], sort_keys=True)
-        readable = "-".join(re.sub(r"[^A-Za-z0-9.=]+", "_", name)[:40] for name in names)
-        return f"{readable.lstrip('.')}-{hashlib.sha256(key.encode()).hexdigest()[:12]}.safetensors"
+        names = [str(run.problem), str(run.recipe), str(run.seed)]
+        self._paths = [folder / name for name in file_names(names, fields_of(recipe or Recipe()))]
+        self.path = self._paths[0]
 
     def recall(self) -> bool:
-        path = self.path if self.path.exists() else self._former
-        if not path.exists():
+        if (path := next(filter(Path.exists, self._paths), None)) is None:
             return False
         try:
             self.run.solution = load(path, self.problem, self.recipe)

@@ -10,6 +10,7 @@ from torch import Tensor
 from drpinn_fast.checks.estimate import Estimate
 from drpinn_fast.checks.status import Status
 from drpinn_fast.models.pieces import Pieces
+from drpinn_fast.problems import DifferentialInclusion
 from drpinn_fast.problems.control import ControlSpec
 
 _TIMES = 8192
@@ -54,15 +55,12 @@ def standard_errors(
 
 
 def objections(
-    control_spec: ControlSpec | None,
-    pieces: Pieces,
-    choice: Choice,
-    estimate: Estimate | None,
-    limit: float,
+    pieces: Pieces, choice: Choice, estimate: Estimate | None, limit: float
 ) -> dict[Status, str]:
-    failed: dict[Status, str] = {}
-    if control_spec is not None and estimate is not None and estimate.state is not None:
-        failed |= _integrated(control_spec, pieces, choice, estimate.state, estimate.sizes, limit)
+    problem, failed = pieces.problem, dict[Status, str]()
+    if isinstance(problem, DifferentialInclusion) and estimate and estimate.state:
+        spec = problem.control_spec
+        failed |= _integrated(spec, pieces, choice, estimate.state, estimate.sizes, limit)
     if not choice.optimality_gap <= _MOST_OPTIMALITY_GAP:
         failed[Status.NOT_OPTIMAL] = "the optimality conditions do not hold yet"
     if names := [
@@ -74,7 +72,7 @@ def objections(
 
 @torch.no_grad()
 def _integrated(
-    control_spec: ControlSpec,
+    spec: ControlSpec,
     pieces: Pieces,
     choice: Choice,
     state: Callable[[Tensor], Tensor],
@@ -90,28 +88,28 @@ def _integrated(
     motion = (x.amax(0) - x.amin(0)).maximum(1e-3 * x.new_tensor(sizes)) + 1e-9 * max(sizes)
     motion = motion.maximum(x.new_tensor(pieces.trials[0].followed().least_sizes))
     sets = [
-        ("the target", control_spec.end, x[-1:]),
-        ("`within`", control_spec.has_bounds and control_spec.within(ends, x), x),
+        ("the target", spec.end, x[-1:]),
+        ("`within`", spec.has_bounds and spec.within(ends, x), x),
     ]
     for name, C, states in sets:
         if C and not (miss := ((states - C.project(states)) / motion).abs().max().item()) <= limit:
             failed[Status.OUT_OF_REACH] = (
                 f"integrated anew, it misses {name} by {miss:.1e} of its motion"
             )
-    if control_spec.cost and choice.cost is not None:
+    if spec.cost and choice.cost is not None:
         # Gauss's two points in each step, with the velocity by a difference that stays in the step.
-        terms = [control_spec.cost.at_end(ends[-1:], x[-1:])]
+        terms = [spec.cost.at_end(ends[-1:], x[-1:])]
         for t in (middles - lengths / 12**0.5, middles + lengths / 12**0.5):
             velocity = (state(t + lengths / 10) - state(t - lengths / 10)) * 5 / lengths
             terms.append(
-                (control_spec.cost.rate(t, state(t), velocity) * lengths / 2).where(
+                (spec.cost.rate(t, state(t), velocity) * lengths / 2).where(
                     lengths > 1e-9 * choice.horizon, 0.0
                 )
             )
         cost, size = torch.cat(terms).sum().item(), torch.cat(terms).abs().sum().item()
         if (
             not abs(cost - choice.cost)
-            <= _SAME_COST * max(size, _cost_of_error(control_spec, ends, x)) * limit / 1e-3
+            <= _SAME_COST * max(size, _cost_of_error(spec, ends, x)) * limit / 1e-3
         ):
             failed[Status.INACCURATE] = (
                 f"integrated anew, its cost is {cost:.8g} and not {choice.cost:.8g}"
@@ -119,12 +117,11 @@ def _integrated(
     return failed
 
 
-def _cost_of_error(control_spec: ControlSpec, t: Tensor, x: Tensor) -> float:
+def _cost_of_error(spec: ControlSpec, t: Tensor, x: Tensor) -> float:
     """A least cost may be zero, so it is also measured by what a small error of the state does."""
-    assert control_spec.cost
+    assert spec.cost
     costs = [
-        control_spec.cost.at_end(t[-1:], v[-1:])
-        + t[-1] * control_spec.cost.rate(t, v, 0 * v).mean()
+        spec.cost.at_end(t[-1:], v[-1:]) + t[-1] * spec.cost.rate(t, v, 0 * v).mean()
         for v in (x, x.lerp(x.mean(0), 0.1))
     ]
     return (costs[0] - costs[1]).abs().item()

@@ -12,17 +12,14 @@ from torch import Tensor
 
 from drpinn_fast.checks.simulation import simulate_error
 from drpinn_fast.models.pieces import Pieces
-from drpinn_fast.problems import Problem
-from drpinn_fast.reference.refining import references
+from drpinn_fast.problems import Problem, SpatialProblem
+from drpinn_fast.reference.refining import SOLVERS, references
 from drpinn_fast.reference.selection import SteppingError
 
 # The reference is refined until it is surely within a third of the error, or the error is far
 # under the limit. An estimate is then within a factor of 1.5 wherever it matters.
 _SHARE_OF_ERROR, _SHARE_OF_LIMIT = 1 / 3, 0.1
 _COARSEST = 1e-3  # however lax the limit
-_GRID_ALLOWANCE = (
-    2.5  # a grid is costly to refine, and the finer of two errs by a third of their gap
-)
 
 
 class Estimate(NamedTuple):
@@ -40,7 +37,7 @@ def estimate_error(problem: Problem, pieces: Pieces, limit: float) -> Estimate:
     return _ESTIMATORS.get(problem.classical_solver, _compared)(problem, pieces, limit)
 
 
-def _simulated(problem: Problem, pieces: Pieces, limit: float) -> Estimate:
+def _simulated(problem: SpatialProblem, pieces: Pieces, limit: float) -> Estimate:
     low, likely, high, time, sizes = simulate_error(problem, pieces)
     # No less than half of the most, so that a converged solution is within twice the limit.
     return Estimate(
@@ -53,16 +50,10 @@ def _compared(problem: Problem, pieces: Pieces, limit: float) -> Estimate:
         state, rate = pieces.state_and_rate(points.to(pieces.dtype))
         return state.double(), rate.double()
 
-    enough = min(_SHARE_OF_LIMIT * limit, _COARSEST) * (
-        1 if problem.inputs == 1 else _GRID_ALLOWANCE
-    )
-    for reference in references(
-        problem,
-        pieces.dtype,
-        min(limit, _COARSEST),
-        warm_start,
-        [*pieces.joins, *pieces.trials[0].kinks],
-    ):
+    allowance = SOLVERS[problem.classical_solver].allowance
+    enough = min(_SHARE_OF_LIMIT * limit, _COARSEST) * allowance
+    joins = [*pieces.joins, *pieces.trials[0].kinks]
+    for reference in references(problem, pieces.dtype, min(limit, _COARSEST), warm_start, joins):
         distance = reference.distance_to(lambda points: pieces(points.to(pieces.dtype)).double())
         if reference.uncertainty <= max(_SHARE_OF_ERROR * distance.relative, enough):
             error = distance.relative
@@ -79,4 +70,4 @@ def _compared(problem: Problem, pieces: Pieces, limit: float) -> Estimate:
     )
 
 
-_ESTIMATORS = {"simulation": _simulated}
+_ESTIMATORS: dict[str, Callable[..., Estimate]] = {"simulation": _simulated}

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from drpinn_fast.problems import Problem
+from drpinn_fast.problems import Problem, SpatialProblem
 from drpinn_fast.problems.calling import whole_number
 from drpinn_fast.problems.context import plain_torch
 from drpinn_fast.problems.domains import MOST_GRIDDED, Domain
@@ -45,11 +45,10 @@ class Decay(NamedTuple):
         return round(self.times[flags][0].item(), 12) if flags.any() else None
 
 
-def domain_of(solution: Solved) -> Domain:
-    region = getattr(getattr(solution, "problem", None), "region", None)
-    if region is None:
+def spatial_problem_of(solution: Solved) -> SpatialProblem:
+    if not isinstance(problem := getattr(solution, "problem", None), SpatialProblem):
         raise TypeError(f"solution must be that of a ParabolicInclusion, got {solution!r}")
-    return region
+    return problem
 
 
 def interior_grid(region: Domain, nodes: int) -> tuple[Tensor, float]:
@@ -66,7 +65,7 @@ def frames_of(solution: Solved, times: Tensor, grid: Tensor, outside: float = 0.
 
     The last axis is that of the components.
     """
-    inside = domain_of(solution).contains(grid)
+    inside = spatial_problem_of(solution).region.contains(grid)
     frames = grid.new_full((len(times), *inside.shape, solution.problem.dim), outside)
     for frame, t in zip(frames, times.tolist(), strict=True):
         # Chunks keep the network's layers in the cache.
@@ -96,10 +95,10 @@ def decay_curves(solution: Solved, times: int = 121, nodes: int | None = None) -
         >>> round(dr.decay_curves(dr.solve(heat), times=3).sup[-1].item(), 2)
         0.37
     """
-    region, problem = domain_of(solution), solution.problem
-    if len(region.lower) > MOST_GRIDDED:
-        grid, cell = region.sample(4096, torch.Generator().manual_seed(0)), 1 / 4096
+    problem = spatial_problem_of(solution)
+    if problem.space_dim > MOST_GRIDDED:
+        grid, cell = problem.region.sample(4096, torch.Generator().manual_seed(0)), 1 / 4096
     else:
-        grid, cell = interior_grid(region, nodes or (21 if problem.inputs == 4 else 101))
+        grid, cell = interior_grid(problem.region, nodes or (21 if problem.space_dim == 3 else 101))
     instants = torch.linspace(0, problem.horizon, whole_number(times, "times", 2), dtype=grid.dtype)
     return Decay.of(instants, frames_of(solution, instants, grid), cell)

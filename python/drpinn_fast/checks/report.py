@@ -8,13 +8,13 @@ import torch
 
 from drpinn_fast.checks.choice import Choice, objections
 from drpinn_fast.checks.estimate import Estimate, estimate_error
-from drpinn_fast.checks.residual import Residuals, condition_errors, measure_residual
+from drpinn_fast.checks.residual import Residuals, condition_misses, norm_for
 from drpinn_fast.checks.status import Status
 from drpinn_fast.models.pieces import Pieces
-from drpinn_fast.models.trial import Measure
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import EvaluationError
 from drpinn_fast.reference.selection import SteppingError
+from drpinn_fast.residuals.measures import Residual
 
 
 @dataclass(frozen=True)
@@ -98,9 +98,9 @@ class Report:
         return "\n" * bool(parts) + "; ".join(parts)
 
 
-class Criteria(NamedTuple):
-    measure: Measure
-    name: str
+@dataclass(frozen=True, kw_only=True)
+class Criteria:
+    residual: Residual
     tolerance: float  # of the residual and the side conditions
     error_limit: float
 
@@ -117,24 +117,24 @@ class Diagnostics(NamedTuple):
 
 
 def assess(
-    problem: Problem, criteria: Criteria, pieces: Pieces, diagnostics: Diagnostics
+    criteria: Criteria, pieces: Pieces, diagnostics: Diagnostics
 ) -> tuple[Report, Estimate | None]:
-    control_spec, problem, choice = problem.control_spec, pieces.problem, diagnostics.choice
+    problem, choice, norm = pieces.problem, diagnostics.choice, norm_for(pieces.problem)
     try:
-        residuals = measure_residual(problem, pieces, criteria.measure)
+        residuals = norm.residuals(pieces, criteria.residual)
     except EvaluationError:
         if not diagnostics.trouble:
             raise
         residuals = Residuals(torch.tensor([math.inf]), math.inf, "", 1.0)  # never trained there
-    (worst_miss, miss), estimate, obstacle = condition_errors(problem, pieces), None, ""
+    misses, estimate, obstacle = condition_misses(pieces), None, ""
     try:
         estimate = estimate_error(pieces.trials[0].followed(), pieces, criteria.error_limit)
     except (SteppingError, EvaluationError) as error:
         obstacle = str(error)
-    failed = _objections(problem, criteria, residuals, miss, estimate)
+    failed = _objections(problem, criteria, residuals, max(map(norm.of, misses)), estimate)
     reason = "converged: the dense checks hold"
     if choice is not None:
-        failed = objections(control_spec, pieces, choice, estimate, criteria.error_limit) | failed
+        failed = objections(pieces, choice, estimate, criteria.error_limit) | failed
         is_least = choice.cost is not None or choice.misfit is not None
         reason += ", and the optimum is a local one" * is_least
         if diagnostics.status:
@@ -149,16 +149,15 @@ def assess(
         ]
         advice = status.advice(*diagnostics.untried * (status is Status.INACCURATE))
         reason = f"not converged: {'; '.join(filter(None, findings))}. {advice}"
-    is_initial_value = problem.inputs == len(problem.conditions) == 1
     report = Report(
         converged=status is Status.CONVERGED,
         reason=reason,
-        residual=criteria.name,
+        residual=criteria.residual.name,
         mean_distance=residuals.distances.mean().item(),
         max_distance=residuals.distances.max().item(),
         mean_squared_distance=residuals.distances.square().mean().item(),
-        condition_error=worst_miss,
-        gap=estimate.gap if estimate and is_initial_value else None,
+        condition_error=torch.cat(misses).abs().max().item(),
+        gap=estimate.gap if estimate and norm.bounds_gap and not problem.has_final_value else None,
         truncation=pieces.trials[0].truncation,
         steps=diagnostics.steps,
         windows=len(pieces.trials),
@@ -168,9 +167,8 @@ def assess(
         interval=estimate.interval if estimate else None,
     )
     if choice is not None:
-        report = replace(
-            report, **{k: v for k, v in choice._asdict().items() if k != "optimality_gap"}
-        )
+        found = {k: v for k, v in choice._asdict().items() if k != "optimality_gap"}
+        report = replace(report, **found)
     return report, estimate
 
 
@@ -184,7 +182,7 @@ def _objections(
     """The checks that fail, each with its figures."""
     failed: dict[Status, str] = {}
     if not residuals.relative <= criteria.tolerance:
-        failed[Status.LARGE_RESIDUAL if problem.target is None else Status.OUT_OF_REACH] = (
+        failed[Status.OUT_OF_REACH if problem.has_final_value else Status.LARGE_RESIDUAL] = (
             f"the relative residual is {residuals.relative:.1e}{residuals.where}, over the "
             f"tolerance {criteria.tolerance:.0e}"
         )

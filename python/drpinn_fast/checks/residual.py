@@ -1,4 +1,8 @@
-"""The residual and the side conditions, measured densely and off the collocation points."""
+"""The residual and the side conditions, measured densely and off the collocation points.
+
+On a line of times the norm is max |r|, since one bad time spoils all that follow. In space it is
+the root mean square, since a smooth network misses a jump in a thin layer. Neither is an error.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,7 +12,7 @@ from torch import Tensor
 
 from drpinn_fast.models.pieces import Pieces
 from drpinn_fast.models.trial import Evaluation, Measure, Trial
-from drpinn_fast.problems import Problem
+from drpinn_fast.problems import Problem, SpatialProblem
 from drpinn_fast.reference.ode.trajectories import scanned_times
 
 _TIMES, _TIMES_PER_WINDOW, _POINTS = 5000, 200, 65_536
@@ -24,55 +28,66 @@ class Residuals(NamedTuple):
     size: float  # of the state
 
 
-def measure_residual(problem: Problem, pieces: Pieces, measure: Measure) -> Residuals:
-    """On a line of times it is the largest, since one bad time spoils all that follow.
+class MaximumNorm:
+    bounds_gap = True  # the report's `gap` is a distance at one time
 
-    In space it is the root mean square, since a smooth network misses a jump in a thin layer.
-    """
-    points = _points(problem, pieces)
-    state, rate, residual = found = pieces.evaluate(measure, points)
-    uniform = _count(problem)
-    distances, first = residual[:uniform].norm(dim=-1).double(), pieces.trials[0]
-    size = max(state.abs().max().item(), torch.finfo(state.dtype).tiny)
-    if problem.inputs > 1:
-        scale = max(
-            _rms(rate[:uniform]) + _rms(state[:uniform]) / first.scales.time,
-            _AT_REST * first.scales.speed[0],
-        )
+    def residuals(self, pieces: Pieces, measure: Measure) -> Residuals:
+        times = _times(pieces)
+        state, rate, residual = found = pieces.evaluate(measure, times)
+        speed = _speed(pieces, rate)
+        error, row = _relative(pieces, measure, times, found, speed).max(0)
+        size = max(_size(state), _AT_REST * speed.max().item() * pieces.trials[0].scales.time)
+        where = f" at t = {times[row].item():.4g}"
+        return Residuals(residual[:_TIMES].norm(dim=-1).double(), error.item(), where, size)
+
+    def of(self, values: Tensor) -> float:
+        return values.abs().max().item()
+
+
+class MeanSquareNorm:
+    bounds_gap = False
+
+    def residuals(self, pieces: Pieces, measure: Measure) -> Residuals:
+        problem, scales = pieces.problem, pieces.trials[0].scales
+        count = min(_POINTS, _MOST_ENTRIES // problem.inputs)
+        points = problem.spread_points(count).to(pieces.dtype)
+        state, rate, residual = pieces.evaluate(measure, points)
+        scale = max(self.of(rate) + self.of(state) / scales.time, _AT_REST * scales.speed[0])
         # Rough data make the terms of the equation unbounded at first.
         onset = (points[:, :1] / (_ONSET * problem.horizon)).clamp(max=1)
-        return Residuals(distances, _rms((onset * residual)[:uniform]) / scale, "", size)
-    speed = _speed(pieces, rate)
-    error, row = _relative(pieces, measure, points, found, speed).max(0)
-    size = max(size, _AT_REST * speed.max().item() * first.scales.time)
-    return Residuals(distances, error.item(), f" at t = {points[row].item():.4g}", size)
+        relative = self.of(onset * residual) / scale
+        return Residuals(residual.norm(dim=-1).double(), relative, "", _size(state))
+
+    def of(self, values: Tensor) -> float:
+        return values.double().square().mean().sqrt().item()
 
 
-def unfitted_times(problem: Problem, pieces: Pieces, measure: Measure, tolerance: float) -> Tensor:
+def norm_for(problem: Problem) -> MaximumNorm | MeanSquareNorm:
+    return MeanSquareNorm() if isinstance(problem, SpatialProblem) else MaximumNorm()
+
+
+def unfitted_times(pieces: Pieces, measure: Measure, tolerance: float) -> Tensor:
     """Where an ODE's relative residual passes `tolerance`, of all the times that checks look at."""
-    checked = _points(problem, pieces)
+    checked, scanned = _times(pieces), scanned_times(pieces.problem.horizon)[:, None]
     speed, flagged = _speed(pieces, pieces.state_and_rate(checked)[1]), []
-    for times in (checked, *scanned_times(problem.horizon)[:, None].to(checked).split(4096)):
-        is_over = (
-            _relative(pieces, measure, times, pieces.evaluate(measure, times), speed) > tolerance
-        )
+    for times in (checked, *scanned.to(checked).split(4096)):
+        found = pieces.evaluate(measure, times)
+        is_over = _relative(pieces, measure, times, found, speed) > tolerance
         flagged.append(times[is_over & ~torch.cat([is_over.new_zeros(1), is_over[:-1]]), 0])
     return torch.cat(flagged).double()
 
 
-def _count(problem: Problem) -> int:
-    return _TIMES if problem.inputs == 1 else min(_POINTS, _MOST_ENTRIES // problem.inputs)
-
-
-def _points(problem: Problem, pieces: Pieces) -> Tensor:
-    """Uniform ones, and after them as many in each window, however short it is."""
-    generator = torch.Generator().manual_seed(0)
-    uniform = problem.spread_points(_count(problem), generator)
-    ends = uniform.new_tensor([0, *pieces.joins, problem.horizon] if pieces.joins else [0])
+def _times(pieces: Pieces) -> Tensor:
+    """Uniform times, and after them the same number in each window, however short it is."""
+    uniform = pieces.problem.spread_points(_TIMES)
+    ends = uniform.new_tensor([0, *pieces.joins, pieces.problem.horizon] if pieces.joins else [0])
     shares = (torch.arange(_TIMES_PER_WINDOW) + 0.5) / _TIMES_PER_WINDOW
-    times = (ends[:-1, None] + ends.diff()[:, None] * shares).view(-1, 1)
-    extra = [problem.points_at(times, generator)] if pieces.joins and problem.inputs == 1 else []
-    return torch.cat([uniform, *extra]).to(pieces.dtype)
+    extra = (ends[:-1, None] + ends.diff()[:, None] * shares).view(-1, 1)
+    return torch.cat([uniform, extra]).to(pieces.dtype)
+
+
+def _size(state: Tensor) -> float:
+    return max(state.abs().max().item(), torch.finfo(state.dtype).tiny)
 
 
 def _speed(pieces: Pieces, rate: Tensor) -> Tensor:
@@ -92,14 +107,8 @@ def _relative(
 
 
 @torch.no_grad()
-def condition_errors(problem: Problem, pieces: Pieces) -> tuple[float, float]:
-    """The largest miss, and the one that is judged: in space, where data jump, the typical one."""
+def condition_misses(pieces: Pieces) -> list[Tensor]:
+    """By how much the state misses each side condition, at some of its points."""
     generator = torch.Generator().manual_seed(0)
-    samples = [c.sample(2048, generator, pieces.dtype) for c in problem.conditions]
-    misses = [pieces(points) - wanted for points, wanted in samples if len(points)]
-    worst = torch.cat(misses).abs().max().item()
-    return worst, worst if problem.inputs == 1 else max(map(_rms, misses))
-
-
-def _rms(values: Tensor) -> float:
-    return values.double().square().mean().sqrt().item()
+    samples = [c.sample(2048, generator, pieces.dtype) for c in pieces.problem.conditions]
+    return [pieces(points) - wanted for points, wanted in samples if len(points)]

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.models.pieces import Pieces
-from drpinn_fast.problems import Problem
+from drpinn_fast.problems import SpatialProblem
 from drpinn_fast.problems.calling import linearized
 from drpinn_fast.problems.operators import euler_step
 from drpinn_fast.reference.selection import Selection, SteppingError
@@ -40,26 +40,21 @@ class _Stage(NamedTuple):
 
 
 @torch.no_grad()
-def simulate_error(problem: Problem, pieces: Pieces) -> Bracket:
-    """In the report's measure. In the whole space, only the horizon counts."""
+def simulate_error(problem: SpatialProblem, pieces: Pieces) -> Bracket:
+    """Brackets the error in the report's measure. In the whole space, only the horizon counts."""
     region = problem.region
-    assert region is not None
-    if problem.flux or len(problem.conductivities) > 1:
+    if problem.flux or not problem.shares_operator:
         raise SteppingError("the simulation takes no Flux, and one conductivity for all components")
     places = problem.even_places(_PLACES)
     shares = places.new_tensor(_SHARES if region.has_boundary else _SHARES[:1])
-    times, repeats = (
-        problem.horizon * shares,
-        _PATHS // len(places) // (2 if len(shares) > 1 else 1),
-    )
+    times = problem.horizon * shares
+    repeats = _PATHS // len(places) // (2 if len(shares) > 1 else 1)
     starts = torch.cat(
         [times.repeat_interleave(len(places))[:, None], places.repeat(len(times), 1)], 1
     )
     stages, misses = _paths(problem, pieces, starts.repeat_interleave(repeats, 0))
-    errors = _followed_back(problem, pieces, stages, misses).view(
-        2, len(times), len(places), repeats, -1
-    )
-    variance, mean = torch.var_mean(errors, 3)
+    errors = _followed_back(problem, pieces, stages, misses)
+    variance, mean = torch.var_mean(errors.view(2, len(times), len(places), repeats, -1), 3)
     state = pieces(starts.to(pieces.dtype)).view_as(mean[0]) + mean[0]
     u0 = problem.initial_values(places.to(pieces.dtype))
     sizes = torch.cat([state, u0[None]]).square().mean(1).sqrt().amax(0)
@@ -76,19 +71,18 @@ def simulate_error(problem: Problem, pieces: Pieces) -> Bracket:
 
 
 def _root_mean_squares(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Over the places, which are axis 2, and its least and its most within the noise."""
+    """The root mean square over the places (axis 2), and its least and most within the noise."""
     if mean.shape[2] == 1:
-        likely, doubt = mean[:, :, 0].abs(), _DEVIATIONS * variance[:, :, 0].sqrt()
-        return likely, (likely - doubt).relu(), likely + doubt
+        likely, margin = mean[:, :, 0].abs(), _DEVIATIONS * variance[:, :, 0].sqrt()
+        return likely, (likely - margin).relu(), likely + margin
     deviation, squares = torch.std_mean(mean.square() - variance, 2)
-    doubt = _DEVIATIONS * deviation / mean.shape[2] ** 0.5
-    return squares.relu().sqrt(), (squares - doubt).relu().sqrt(), (squares + doubt).relu().sqrt()
+    margin = _DEVIATIONS * deviation / mean.shape[2] ** 0.5
+    return squares.relu().sqrt(), (squares - margin).relu().sqrt(), (squares + margin).relu().sqrt()
 
 
-def _paths(problem: Problem, pieces: Pieces, starts: Tensor) -> tuple[list[_Stage], Tensor]:
-    """Back in time to 0 or to the boundary, and by how much the data there exceed the state."""
+def _paths(problem: SpatialProblem, pieces: Pieces, starts: Tensor) -> tuple[list[_Stage], Tensor]:
+    """Runs paths back to t = 0 or the boundary, and says by how much the data there exceed u."""
     region, dtype, generator = problem.region, pieces.dtype, torch.Generator().manual_seed(1)
-    assert region is not None
     t, x = starts[:, :1].clone(), starts[:, 1:].clone()
     steps = (t * _STEPS_PER_TIME / pieces.trials[0].scales.time).ceil().clamp(min=_STEPS)
     # Each path has times of its own, so that together they see a short pulse.
@@ -115,9 +109,9 @@ def _paths(problem: Problem, pieces: Pieces, starts: Tensor) -> tuple[list[_Stag
 
 
 def _followed_back(
-    problem: Problem, pieces: Pieces, stages: list[_Stage], misses: Tensor
+    problem: SpatialProblem, pieces: Pieces, stages: list[_Stage], misses: Tensor
 ) -> Tensor:
-    """(2, paths, components): with the network's switches, and with those of hindsight."""
+    """The errors, (2, paths, components), under the network's switches and those of hindsight."""
     selection, errors = Selection(problem, None, pieces.dtype), misses.repeat(2, 1, 1)
     for paths, points, step in reversed(stages):
         state, rate = (v.double() for v in pieces.state_and_rate(points.to(pieces.dtype)))

@@ -1,5 +1,6 @@
 """Marches again when the check finds that the windows have missed something."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -7,14 +8,11 @@ import torch
 
 from drpinn_fast.checks.estimate import Estimate
 from drpinn_fast.checks.report import Diagnostics
+from drpinn_fast.methods.interface import GoalSettings
 from drpinn_fast.methods.marching import Marching
-from drpinn_fast.methods.network.marching import NetworkMarching
-from drpinn_fast.methods.splines.marching import SplineMarching
-from drpinn_fast.models.splines import Splines
 from drpinn_fast.models.trial import Trial
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.scales import Scales
-from drpinn_fast.solve.recipe import Recipe
 
 _AIM = 0.1  # of the error's limit, since the error follows the goal only roughly
 _PASSED_OVER = 100  # goals: no survey that looked there would have let such a residual by
@@ -32,29 +30,24 @@ class _Lessons:
 
 
 class Attempts:
-    """`may_tighten` is false where the user has set the goal."""
-
     def __init__(
         self,
+        marching: Callable[..., Marching],
         problem: Problem,
-        recipe: Recipe,
+        settings: GoalSettings,
         scales: Scales,
         generator: torch.Generator,
-        *,
-        may_tighten: bool,
     ) -> None:
-        assert recipe.goal
-        self.problem, self.recipe, self.scales = problem, recipe, scales
-        self.may_tighten, self.lessons = may_tighten, _Lessons(recipe.goal)
+        self.problem, self.settings, self.scales = problem, settings, scales
+        self._marching, self.lessons = marching, _Lessons(settings.goal)
         self.current = self._start(generator)
         self.finished: Marching | None = None  # the last attempt, kept in case this one fails
 
     def _start(self, generator: torch.Generator) -> Marching:
-        lessons = self.lessons
-        recipe, scales = replace(self.recipe, goal=lessons.goal), self.scales
-        suspects = torch.tensor(lessons.suspects, dtype=torch.float64)
-        kind = SplineMarching if isinstance(recipe.network, Splines) else NetworkMarching
-        return kind(self.problem, recipe, replace(scales, size=lessons.sizes), generator, suspects)
+        settings = replace(self.settings, goal=self.lessons.goal)
+        scales = replace(self.scales, size=self.lessons.sizes)
+        suspects = torch.tensor(self.lessons.suspects, dtype=torch.float64)
+        return self._marching(self.problem, settings, scales, generator, suspects)
 
     @property
     def done(self) -> bool:
@@ -65,17 +58,16 @@ class Attempts:
 
     def reconsider(self, estimate: Estimate | None, generator: torch.Generator) -> bool:
         """After a failed check. Returns whether training goes on."""
-        recipe, lessons = self.recipe, self.lessons
-        assert recipe.residual and recipe.tolerance and recipe.error_limit
+        settings, lessons = self.settings, self.lessons
         if self.current.stuck or lessons.attempts == self.current.most_attempts:
             return False
-        level = max(recipe.tolerance, _PASSED_OVER * lessons.goal)
+        level = max(settings.tolerance, _PASSED_OVER * lessons.goal)
         missed = self.current.missed_times(level)
-        least = _LEAST_GOAL[recipe.dtype]
+        least = _LEAST_GOAL[settings.dtype]
         if fresh := set(missed) - set(lessons.suspects):
             lessons.suspects += sorted(fresh)
-        elif estimate and self.may_tighten and lessons.goal > least:
-            factor = _AIM * recipe.error_limit / max(estimate.error, recipe.error_limit)
+        elif estimate and settings.may_tighten and lessons.goal > least:
+            factor = _AIM * settings.error_limit / max(estimate.error, settings.error_limit)
             lessons.goal = max(lessons.goal * max(factor, self.current.most_tightening), least)
             lessons.sizes = estimate.sizes
         else:
@@ -89,7 +81,7 @@ class Attempts:
         return (self.current if is_whole else self.finished or self.current).trials()
 
     def diagnostics(self) -> Diagnostics:
-        untried = ("a smaller goal",) * (not self.may_tighten) + self.current.remedies
+        untried = ("a smaller goal",) * (not self.settings.may_tighten) + self.current.remedies
         if self.finished is None:
             return self.current.diagnostics()._replace(untried=untried)
         trouble = (

@@ -9,14 +9,19 @@ from torch import Tensor
 
 from drpinn_fast.checks.report import Diagnostics
 from drpinn_fast.checks.status import Status
+from drpinn_fast.methods.interface import Choices, GoalSettings
 from drpinn_fast.models.trial import Trial
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import EvaluationError
 from drpinn_fast.problems.scales import Scales
-from drpinn_fast.solve.recipe import Recipe
 
 _TAKES_REST = 0.8  # a window this near a stop takes what is left, which would be a sliver
 SHORTEST = 1e-9  # window, relative to its time
+
+
+def check_marching(chosen: Choices) -> None:
+    if chosen.get("finish") or chosen.get("goal") == 0:
+        raise ValueError("windows need a positive goal, and take no L-BFGS finish")
 
 
 class Marching:
@@ -26,9 +31,9 @@ class Marching:
     most_tightening: float  # of the goal, from one attempt to the next
     remedies: tuple[str, ...] = ()  # for an error that all attempts leave
 
-    def __init__(self, problem: Problem, recipe: Recipe, suspects: Tensor) -> None:
-        assert recipe.goal
-        self.problem, self.recipe, self.goal, self.suspects = problem, recipe, recipe.goal, suspects
+    def __init__(self, problem: Problem, settings: GoalSettings, suspects: Tensor) -> None:
+        self.problem, self.settings, self.suspects = problem, settings, suspects
+        self.goal = settings.goal
         self.stops = problem.breaks  # times at which a window has to end
         self.closed: list[Trial] = []
         self.done = self.stuck = False

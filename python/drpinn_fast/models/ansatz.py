@@ -11,7 +11,7 @@ from torch import Tensor
 from drpinn_fast.models.fields import Arch, Constant, GrowingBubble, Line
 from drpinn_fast.models.heat_series import HeatSeries
 from drpinn_fast.models.networks import Jet, jet_by_autograd
-from drpinn_fast.problems import Problem
+from drpinn_fast.problems import DifferentialInclusion, Problem, SpatialProblem
 from drpinn_fast.problems.calling import positive_number
 from drpinn_fast.problems.conditions import SideCondition
 from drpinn_fast.problems.domains import MOST_GRIDDED, Domain
@@ -105,9 +105,8 @@ class Ansatz:
         return offset.value, offset.rate
 
 
-def why_not_exact(problem: Problem) -> str:
+def _why_not_exact(problem: SpatialProblem) -> str:
     """What keeps an ansatz from meeting a PDE's side conditions by itself, if anything does."""
-    assert problem.region is not None
     if problem.flux or not (problem.region.is_convex and problem.region.has_boundary):
         return "a Flux, a Region or a WholeSpace has no ansatz that meets its boundary exactly"
     return problem.misfit
@@ -117,14 +116,14 @@ def _speed(scales: Scales, rescale: bool, dtype: torch.dtype) -> Tensor:
     return torch.tensor(scales.speed if rescale else [1.0], dtype=dtype)
 
 
-def _initial_excess(problem: Problem) -> Callable[[Tensor], Tensor]:
+def _initial_excess(problem: SpatialProblem) -> Callable[[Tensor], Tensor]:
     return lambda x: (
         problem.initial_values(x) - problem.boundary_values(torch.zeros_like(x[:, :1]), x)
     )
 
 
-def _boundary(problem: Problem) -> Field:
-    if why := why_not_exact(problem):
+def _boundary(problem: SpatialProblem) -> Field:
+    if why := _why_not_exact(problem):
         raise ValueError(f"{why}; leave the ansatz to the default, or use dr.RoughStart()")
     if isinstance(problem.boundary, int | float):
         return Constant(torch.full((problem.dim,), problem.boundary, dtype=torch.float64))
@@ -153,11 +152,11 @@ class InitialValue(Ansatz):
     def blend(
         self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype
     ) -> TrialForm:
-        if problem.region is not None:
+        if isinstance(problem, SpatialProblem):
             boundary, excess = _boundary(problem), _initial_excess(problem)
             gain = _bubble_gain(problem.region, scales, rescale, dtype)
             return TrialForm(lambda p: boundary(p) + excess(p[:, 1:]), gain)
-        if problem.target is not None:
+        if problem.has_final_value:
             raise ValueError("InitialValue would ignore the target; use Endpoints or Penalty")
         initial, speed = torch.tensor(scales.initial, dtype=dtype), _speed(scales, rescale, dtype)
         return TrialForm(
@@ -177,7 +176,7 @@ class Endpoints(Ansatz):
     def blend(
         self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype
     ) -> TrialForm:
-        if problem.target is None:
+        if not isinstance(problem, DifferentialInclusion) or problem.target is None:
             raise ValueError("Endpoints needs a DifferentialInclusion with a target")
         x0 = torch.tensor(scales.initial, dtype=dtype)
         target, horizon = problem.target.to(dtype), problem.horizon
@@ -186,9 +185,21 @@ class Endpoints(Ansatz):
         return TrialForm(Arch(x0, target, zero, horizon), Arch(zero, zero, size, horizon))
 
 
-def has_heat_series(problem: Problem) -> bool:
-    is_small_box = problem.region and problem.region.is_box and problem.inputs <= 1 + MOST_GRIDDED
+def has_heat_series(problem: SpatialProblem) -> bool:
+    is_small_box = problem.region.is_box and problem.space_dim <= MOST_GRIDDED
     return bool(is_small_box and problem.diffusivity and problem.dim == 1)
+
+
+def can_lift(problem: SpatialProblem, dtype: torch.dtype) -> bool:
+    """Whether `HeatLift` meets the side conditions, and would keep no kink of the data."""
+
+    def data(points: Tensor) -> Tensor:
+        values = problem.boundary_values(points[:, :1], points[:, 1:])
+        if has_heat_series(problem):
+            return values
+        return values + problem.initial_values(points[:, 1:])
+
+    return not _why_not_exact(problem) and problem.find_kink(data, dtype) is None
 
 
 @dataclass(frozen=True)
@@ -205,15 +216,12 @@ class HeatLift(Ansatz):
     def blend(
         self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype
     ) -> TrialForm:
-        if problem.region is None:
+        if not isinstance(problem, SpatialProblem):
             raise ValueError("HeatLift needs a ParabolicInclusion")
         boundary, excess = _boundary(problem), _initial_excess(problem)
-        gain, diffusivity = (
-            _bubble_gain(problem.region, scales, rescale, dtype),
-            problem.diffusivity,
-        )
+        gain = _bubble_gain(problem.region, scales, rescale, dtype)
         if has_heat_series(problem):
-            flow = HeatSeries(excess, problem.region, diffusivity, dtype)
+            flow = HeatSeries(excess, problem.region, problem.diffusivity, dtype)
             return TrialForm(boundary, gain, flow)
         x = problem.region.sample(8192, torch.Generator().manual_seed(0)).to(dtype)
         with torch.no_grad():
@@ -279,7 +287,7 @@ class RoughStart(Penalty):
     def blend(
         self, problem: Problem, scales: Scales, rescale: bool, dtype: torch.dtype
     ) -> TrialForm:
-        if problem.region is None:
+        if not isinstance(problem, SpatialProblem):
             raise ValueError("RoughStart needs a ParabolicInclusion")
         form = super().blend(problem, scales, rescale, dtype)
         return replace(form, root_from=_ROOT_FROM * scales.time)

@@ -7,8 +7,6 @@ from drpinn_fast.problems import Problem
 from drpinn_fast.problems.operators import Coefficients
 from drpinn_fast.problems.scales import Scales
 
-_DEVIATIONS = 2  # of a diffusion's places, which are mapped to 1
-
 
 class Inputs:
     """With `rescale` they lie about in [-1, 1]. `root_from` is that of a `TrialForm`."""
@@ -22,16 +20,8 @@ class Inputs:
         *,
         rescale: bool,
     ) -> None:
-        self._root_from, region = root_from, problem.region
-        lower, upper = (
-            self._warped(c[None])[0] for c in problem.corners(scales.start, scales.length)
-        )
-        if region is not None and not region.has_boundary:  # its box is mostly empty
-            deviation, mean = torch.std_mean(
-                region.sample(4096, torch.Generator().manual_seed(0)), 0
-            )
-            half = (_DEVIATIONS * deviation).maximum(1e-2 * (upper - lower)[1:])
-            lower[1:], upper[1:] = mean - half, mean + half
+        self._root_from = root_from
+        lower, upper = self._warped(torch.stack(problem.corners(scales.start, scales.length)))
         self._middle = ((lower + upper) / 2 * rescale).to(dtype)
         self._stretch = (2 / (upper - lower) if rescale else torch.ones_like(lower)).to(dtype)
 
@@ -50,8 +40,6 @@ class Inputs:
         channels[0], channels[1:-1, :, 0] = self(points), 0
         channels[1:-1, :, 1:] = spread.permute(2, 0, 1) * stretch[1:]
         pace = 1.0 if self._root_from is None else 0.5 / self._warped(points[:, :1])[:, 0]
-        channels[-1, :, 0], channels[-1, :, 1:] = (
-            pace * stretch[0],
-            -local.drift[:, 0] * stretch[1:],
-        )
+        channels[-1, :, 0] = pace * stretch[0]
+        channels[-1, :, 1:] = -local.drift[:, 0] * stretch[1:]
         return channels

@@ -95,12 +95,19 @@ def _kron(weights: Tensor, size: int) -> Tensor:
 
 
 class PathTrial(Trial):
+    tag = "Path"
     network: Path
     problem: DifferentialInclusion
 
     def __init__(self, problem: DifferentialInclusion, path: Path, scales: Scales) -> None:
         super().__init__(problem, path, scales, torch.float64)
         self.kinks = (path.knots[1:-1] * problem.horizon).tolist() if path.controls else []
+
+    @classmethod
+    def restored(
+        cls, problem: Any, weights: dict[str, Tensor], scales: Scales, dtype: torch.dtype
+    ) -> "PathTrial":
+        return cls(problem, Path(**weights, dim=problem.dim), scales)
 
     def _at(self, t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return self.network.at(

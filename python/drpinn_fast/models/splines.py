@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from drpinn_fast.models.basis import Basis, contracted
 from drpinn_fast.models.trial import Trial
-from drpinn_fast.problems import Problem
+from drpinn_fast.problems import SpatialProblem
 from drpinn_fast.problems.calling import whole_number
 from drpinn_fast.problems.operators import Coefficients
 from drpinn_fast.problems.scales import Scales
@@ -115,12 +115,15 @@ class SplineNetwork(nn.Module):
 class SplineTrial(Trial):
     """It computes in float64. The first window starts at u0 exactly."""
 
+    tag = "SplineNetwork"
     network: SplineNetwork
+    problem: SpatialProblem
 
-    def __init__(
-        self, problem: Problem, network: SplineNetwork, scales: Scales, dtype: torch.dtype
-    ) -> None:
-        super().__init__(problem, network, scales, dtype)
+    @classmethod
+    def restored(
+        cls, problem: Any, weights: dict[str, Tensor], scales: Scales, dtype: torch.dtype
+    ) -> "SplineTrial":
+        return cls(problem, SplineNetwork.from_state(weights), scales, dtype)
 
     @functools.cached_property
     def truncation(self) -> float:  # type: ignore[override]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +16,6 @@ from drpinn_fast.problems.calling import checked_shape, finite_rows, linearized
 from drpinn_fast.problems.operators import Coefficients
 from drpinn_fast.problems.probing import drift_jacobians
 from drpinn_fast.problems.scales import Scales
-from drpinn_fast.problems.smoothness import find_kink
 from drpinn_fast.residuals.stiffness import StiffWeights
 from drpinn_fast.sets import ConvexSet
 from drpinn_fast.sets.interface import controlled, nearest_control, switches
@@ -40,6 +39,7 @@ class Evaluation(NamedTuple):
 class Trial:
     """A function of points that is trained, or has been, on one window of time."""
 
+    tag: ClassVar[str | None] = None  # names its kind in saved files, so it never changes
     rescale = True
     kinks: Sequence[float] = ()  # times at which its rate jumps
     ansatz: Ansatz | None = None
@@ -50,6 +50,13 @@ class Trial:
     ) -> None:
         self.problem, self.scales, self.network, self.dtype = problem, scales, network, dtype
         self.speed = torch.tensor(scales.speed if self.rescale else [1.0], dtype=dtype)
+
+    @classmethod
+    def restored(
+        cls, problem: Any, weights: dict[str, Tensor], scales: Scales, dtype: torch.dtype
+    ) -> "Trial":
+        """Rebuilds one of a kind that has a `tag`, from its network's state dict."""
+        raise NotImplementedError
 
     @functools.cached_property
     def _has_switch(self) -> bool:
@@ -148,15 +155,14 @@ class AnsatzTrial(Trial):
         self.truncation = None if form.flow is None else form.flow.truncation
         self._inputs = Inputs(problem, scales, form.root_from, dtype, rescale=rescale)
         # Channels carry one operator, so components that differ in theirs need autograd.
-        shares_operator = problem.region is None or len(problem.conductivities) == 1
-        self.is_recorded = isinstance(network, TanhNetwork) and shares_operator
+        self.is_recorded = isinstance(network, TanhNetwork) and problem.shares_operator
         self._remembered: tuple[Tensor, Coefficients, Jet, Jet] | None = None
         self._channels: tuple[Coefficients, Tensor] | None = None
 
     def check_smooth(self) -> None:
-        if self.problem.region is None or isinstance(self.form.offset, Constant):
+        if isinstance(self.form.offset, Constant):
             return
-        if (place := find_kink(self.form.offset, self.problem, self.dtype)) is not None:
+        if (place := self.problem.find_kink(self.form.offset, self.dtype)) is not None:
             raise ValueError(
                 f"u0 or the boundary function has a kink or a jump near x = "
                 f"({', '.join(f'{value:.4g}' for value in place.tolist())}), which "

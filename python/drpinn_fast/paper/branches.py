@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from drpinn_fast.checks.norms import domain_of
+from drpinn_fast.checks.norms import spatial_problem_of
 from drpinn_fast.methods.network.samplers import Draw, Uniform
 from drpinn_fast.problems.context import plain_torch
 from drpinn_fast.solve.solution import Solution
@@ -44,7 +44,7 @@ def branch_cloud(solution: Solution, count: int = 4000, seed: int = 0) -> Branch
         >>> dr.branch_cloud(dr.solve(heat), count=50).rate.shape
         torch.Size([50])
     """
-    domain_of(solution)
+    spatial_problem_of(solution)
     if solution.problem.dim > 1:
         raise ValueError("branch_cloud takes a state of one component")
     problem, pieces = solution._pieces.problem, solution._pieces

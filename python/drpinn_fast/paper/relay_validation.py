@@ -10,16 +10,15 @@ from torch import Tensor
 
 from drpinn_fast.checks.norms import (
     Decay,
-    domain_of,
     frames_of,
     interior_grid,
+    spatial_problem_of,
 )
 from drpinn_fast.classical.splitting import relay_flow
 from drpinn_fast.paper.branches import BranchCloud, branch_cloud
-from drpinn_fast.problems import Problem
+from drpinn_fast.problems import SpatialProblem
 from drpinn_fast.problems.calling import whole_number
 from drpinn_fast.problems.context import plain_torch
-from drpinn_fast.problems.domains import Domain
 from drpinn_fast.sets import Sign
 from drpinn_fast.solve.solution import Solution
 
@@ -81,10 +80,10 @@ def validate_relay(
         >>> found.relative_error < 0.01
         True
     """
-    region, problem, cloud = domain_of(solution), solution.problem, branch_cloud(solution, seed=1)
-    _check_is_relay(problem, region, cloud, strength, band)
-    grid, cell = interior_grid(region, nodes)
-    spacing = ((region.upper - region.lower) / (nodes + 1)).tolist()
+    problem, cloud = spatial_problem_of(solution), branch_cloud(solution, seed=1)
+    _check_is_relay(problem, cloud, strength, band)
+    grid, cell = interior_grid(problem.region, nodes)
+    spacing = ((problem.region.upper - problem.region.lower) / (nodes + 1)).tolist()
     instants = torch.linspace(0, problem.horizon, whole_number(times, "times", 3), dtype=grid.dtype)
     frames, steps = frames_of(solution, instants, grid)[..., 0], substeps * (times - 1)
     start = problem.initial_values(grid.flatten(0, 1).to(cloud.u)).view(nodes, nodes).double()
@@ -116,9 +115,10 @@ def validate_relay(
 
 
 def _check_is_relay(
-    problem: Problem, region: Domain, cloud: BranchCloud, strength: float, band: float
+    problem: SpatialProblem, cloud: BranchCloud, strength: float, band: float
 ) -> None:
-    if not region.is_box or problem.inputs != 3 or problem.boundary != 0 or not problem.diffusivity:
+    is_rectangle = problem.region.is_box and problem.space_dim == 2
+    if not is_rectangle or problem.boundary != 0 or not problem.diffusivity:
         raise ValueError(
             "validate_relay needs the Laplacian on a rectangle with zero boundary values"
         )

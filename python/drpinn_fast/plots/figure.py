@@ -1,6 +1,7 @@
 """A picture of one solution."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,30 +11,31 @@ from matplotlib.figure import Figure
 from drpinn_fast.plots.ordinary import draw_ordinary
 from drpinn_fast.plots.parabolic import MOST_COMPONENTS, draw_parabolic
 from drpinn_fast.plots.subject import Solution
+from drpinn_fast.problems import Problem, SpatialProblem
+
+# For each family of problems: the figure's height, and what draws the panels beside the history.
+PANELS: dict[type, tuple[Callable[[Problem], float], Callable[[Figure, Solution], Any]]] = {
+    Problem: (lambda problem: 3.4, draw_ordinary),
+    SpatialProblem: (lambda problem: 3 + 3 * min(problem.dim, MOST_COMPONENTS), draw_parabolic),
+}
 
 
 def plot_solution(solution: Solution, path: str | os.PathLike[str] | None = None) -> Figure:
-    is_ordinary = solution.problem.region is None
-    settings: dict[str, Any] = {
-        "figsize": (
-            11,
-            3.4 if is_ordinary else 3 + 3 * min(solution.problem.dim, MOST_COMPONENTS),
-        ),
-        "layout": "constrained",
-    }
+    height, draw = next(PANELS[kind] for kind in type(solution.problem).__mro__ if kind in PANELS)
+    settings: dict[str, Any] = {"figsize": (11, height(solution.problem)), "layout": "constrained"}
     if path is None:
         from matplotlib import pyplot  # so that pyplot.show() and notebooks display it
 
         figure = pyplot.figure(**settings)
     else:
         figure = Figure(**settings)
-    history = draw_ordinary(figure, solution) if is_ordinary else draw_parabolic(figure, solution)
-    _draw_history(history, solution)
+    _draw_history(draw(figure, solution), solution)
     verdict = "converged" if solution.report.converged else "NOT converged"
     figure.suptitle(f"{verdict}, dense maximum residual {solution.report.max_distance:.1e}")
     if path is not None:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path, dpi=120)
+        # Without a format, matplotlib would add a suffix to a name that has none.
+        figure.savefig(path, dpi=120, format=Path(path).suffix[1:] or "png")
     return figure
 
 

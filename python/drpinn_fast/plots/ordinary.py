@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from drpinn_fast.plots.subject import Solution
+from drpinn_fast.problems import DifferentialInclusion
 from drpinn_fast.sets import ConvexSet
 from drpinn_fast.sets.interface import offers_choice
 
@@ -33,7 +34,7 @@ def draw_ordinary(figure: Figure, solution: Solution) -> Any:
     if seen:
         for index, column in enumerate(seen.values.T):
             drawn[-1].plot(seen.t, column, ".", color=f"C{index}", markersize=3, alpha=0.4)
-    if problem.control_spec and problem.control_spec.has_bounds:
+    if isinstance(problem, DifferentialInclusion) and problem.control_spec.has_bounds:
         _draw_limits(drawn[0], problem.control_spec.within(t, x), t, x)
     return history
 

@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from drpinn_fast.checks.norms import decay_curves, domain_of, frames_of, interior_grid
+from drpinn_fast.checks.norms import decay_curves, frames_of, interior_grid, spatial_problem_of
 from drpinn_fast.plots.subject import Solution
 from drpinn_fast.problems.calling import linearized
 from drpinn_fast.problems.domains import Boxed
@@ -20,30 +20,31 @@ _PRESSING = 0.05  # of the largest rate
 
 
 def draw_parabolic(figure: Figure, solution: Solution) -> Any:
-    shown = min(solution.problem.dim, MOST_COMPONENTS)
+    problem = spatial_problem_of(solution)
+    shown = min(problem.dim, MOST_COMPONENTS)
     *tops, bottom = figure.subfigures(shown + 1, 1, squeeze=False)[:, 0]
     grid, note = _slice_of(solution)
-    times = solution.problem.horizon * torch.tensor(_SNAPSHOTS, dtype=torch.float64)
+    times = problem.horizon * torch.tensor(_SNAPSHOTS, dtype=torch.float64)
     frames, contact = frames_of(solution, times, grid, torch.nan), _contact(solution, times, grid)
     for index, top in enumerate(tops):
-        name = "u" if solution.problem.dim == 1 else f"$u_{index + 1}$"
+        name = "u" if problem.dim == 1 else f"$u_{index + 1}$"
         top.suptitle(
             name
             + note
             + "; dotted where a switch or an obstacle holds it" * bool(contact[..., index].any()),
             fontsize="medium",
         )
-        draw = _draw_curves if solution.problem.inputs == 2 else _draw_maps
+        draw = _draw_curves if problem.space_dim == 1 else _draw_maps
         draw(top, grid, times, frames[..., index], contact[..., index])
-    seen = solution.problem.observations
+    seen = problem.observations
     norms, history, *fits = bottom.subplots(1, 3 if seen else 2)
     if seen:
         fitted = seen.values + seen.misses(solution(seen.t, seen.at))
         fits[0].plot(seen.values, fitted, ".", markersize=3)
         fits[0].set(xlabel="observed", ylabel="fitted")
-    decay = decay_curves(solution, 61, 15 if solution.problem.inputs >= 4 else 41)
+    decay = decay_curves(solution, 61, 15 if problem.space_dim >= 3 else 41)
     norms.plot(
-        decay.times, decay.l2, label="$L^2$" if solution.problem.inputs <= 4 else "root mean square"
+        decay.times, decay.l2, label="$L^2$" if problem.space_dim <= 3 else "root mean square"
     )
     norms.plot(decay.times, decay.sup, label="sup")
     norms.set(xlabel="t", title="norms of u", yscale="log" if decay.sup.any() else "linear")
@@ -53,7 +54,7 @@ def draw_parabolic(figure: Figure, solution: Solution) -> Any:
 
 def _slice_of(solution: Solution) -> tuple[Tensor, str]:
     """Places along the first one or two axes, through the middle of what matters."""
-    region = domain_of(solution)
+    region = spatial_problem_of(solution).region
     lower, upper, places = region.lower, region.upper, region.cover(256)
     if not region.has_boundary:
         lower, upper = lower.lerp(places.amin(0), 0.4), upper.lerp(places.amax(0), 0.4)
@@ -68,7 +69,7 @@ def _slice_of(solution: Solution) -> tuple[Tensor, str]:
 def _contact(solution: Solution, times: Tensor, grid: Tensor) -> Tensor:
     """Where the residual heeds the state and not the rate, (times, ..., components)."""
     problem, pieces = solution._pieces.problem, solution._pieces
-    inside = domain_of(solution).contains(grid)
+    inside = spatial_problem_of(solution).region.contains(grid)
     contact = torch.zeros(len(times), *inside.shape, problem.dim, dtype=torch.bool)
     if switches(problem.specimen_set(pieces.dtype)):
         scales = pieces.trials[0].scales

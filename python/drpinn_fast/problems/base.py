@@ -1,11 +1,9 @@
-"""What every problem answers for itself, so that no other layer asks for its class.
+"""What every problem answers for itself, so that the layers after it need not know its kind.
 
-A point is a row (t, x), with no x for an ordinary inclusion.
+A point is a row that starts with the time. A `SpatialProblem` adds the place to it.
 """
 
 import copy
-import hashlib
-import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from types import MappingProxyType
@@ -17,10 +15,7 @@ from torch import Tensor
 from drpinn_fast.ops import modes
 from drpinn_fast.problems.choices import Observations, Unknown, checked_unknowns
 from drpinn_fast.problems.conditions import SideCondition
-from drpinn_fast.problems.control import ControlSpec
-from drpinn_fast.problems.domains import Domain
-from drpinn_fast.problems.fluxes import FluxInclusion
-from drpinn_fast.problems.operators import Coefficients, Operator
+from drpinn_fast.problems.operators import Coefficients
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.sets import ConvexSet
 from drpinn_fast.sets.values import Values, as_points, as_tensor
@@ -45,38 +40,27 @@ class Inclusion(Protocol):
 
 
 class Problem:
-    """rate ∈ admissible(points, state), where the rate is ∂state/∂t - L state."""
+    """The inclusion rate ∈ admissible(points, state), where the rate is ∂state/∂t - L state."""
 
     horizon: float
     dim: int  # of the state
-    inputs: int  # the coordinates of a point
-    operator: Operator
-    conductivities: Tensor  # typical ones, (components, n)
-    diffusivity = 0.0  # if L is that multiple of the Laplacian
-    region: Domain | None = None  # where x lies
-    boundary: Any = None
-    flux: FluxInclusion | None = None
-    misfit = ""  # why no smooth function meets all of its initial and boundary values
-    target: Tensor | None = None
+    inputs = 1  # the coordinates of a point
     breaks: tuple[float, ...] = ()  # times at which the data jump, inside the horizon and in order
     unknowns: Mapping[str, Unknown] = MappingProxyType({})
     values: Mapping[str, Tensor] = MappingProxyType({})  # that its functions get for the unknowns
     observations: Observations | None = None
-    control_spec: ControlSpec | None = None
     is_optimization = False  # it leaves something to be chosen or fitted
+    has_final_value = False  # one of its conditions gives the state at the horizon
+    rate_is_velocity = True  # L is zero
+    shares_operator = True  # L is the same for all components
     classical_solver: str  # its key in reference/refining.py
     least_sizes: Sequence[float] = (0.0,)  # against which errors are measured
     error_limit: float  # by default, for a solution to be called converged
 
     @property
     def is_open(self) -> bool:
-        """The former name of `is_optimization`."""
+        """This is the former name of `is_optimization`."""
         return self.is_optimization
-
-    @property
-    def wishes(self) -> ControlSpec | None:
-        """The former name of `control_spec`."""
-        return self.control_spec
 
     @property
     def conditions(self) -> list[SideCondition]:
@@ -90,22 +74,15 @@ class Problem:
         raise NotImplementedError
 
     def local(self, points: Tensor) -> Coefficients:
-        """L at the points."""
+        """The coefficients of L at the points."""
         return Coefficients.laplacian(0.0, points[:, 1:])
 
     def initial_values(self, x: Tensor) -> Tensor:
         """The state at t = 0, (N, dim)."""
         raise NotImplementedError
 
-    def boundary_values(self, t: Tensor, x: Tensor) -> Tensor:
-        raise NotImplementedError
-
     def scales(self, dtype: torch.dtype, unaided: Unaided) -> Scales:
         """The scales of the whole horizon."""
-        raise NotImplementedError
-
-    def window_scales(self, scales: Scales, dtype: torch.dtype) -> Scales:
-        """`scales`, brought up to date for the window of time that they name."""
         raise NotImplementedError
 
     def given(
@@ -114,11 +91,9 @@ class Problem:
         horizon: float | None = None,
         start: Tensor | None = None,
     ) -> Self:
-        """With its unknowns at these values, and nothing else left to choose."""
+        """Returns a copy with its unknowns at these values, and nothing else left to choose."""
         closed = copy.copy(self)
-        closed.values = {
-            name: torch.as_tensor(v, dtype=torch.float64) for name, v in values.items()
-        }
+        closed.values = {k: torch.as_tensor(v, dtype=torch.float64) for k, v in values.items()}
         closed.horizon, closed.is_optimization = horizon or self.horizon, False
         return closed
 
@@ -146,8 +121,7 @@ class Problem:
             True,
         )
         if x.shape[1] != self.inputs - 1:
-            wanted = f"at= of shape (N, {self.inputs - 1})" if self.region else "no at="
-            raise ValueError(f"the observations of this problem take {wanted}")
+            raise ValueError(f"the observations of this problem take {self._places_wanted()}")
         # Times that were rounded to float32 may pass the horizon by that much.
         for level, where in (
             ((2 * t / self.horizon - 1).abs()[:, 0], f"the horizon [0, {self.horizon:g}]"),
@@ -161,29 +135,23 @@ class Problem:
                 )
         observations.misses(self.initial_values(x))
 
+    def _places_wanted(self) -> str:
+        return "no at="
+
     def _fitted_data(self) -> dict[str, Any]:
-        """For `plain_data`."""
-        seen = self.observations
-        table = (
-            b""
-            if seen is None
-            else torch.cat([seen.points, seen.values.nan_to_num(math.pi)], 1).numpy().tobytes()
-        )
+        """The part of `plain_data` that describes the unknowns and the observations."""
         return {
             "unknowns": {name: repr(unknown) for name, unknown in self.unknowns.items()} or None,
-            "observations": seen and hashlib.sha256(table).hexdigest()[:16],
+            "observations": self.observations and self.observations._digest(),
         }
 
     def _observed(self, state: Tensor) -> dict[str, Tensor]:
-        """For `given_values`."""
+        """The part of `given_values` that probes what the observations measure."""
         if self.observations is None:
             return {}
         rows = torch.arange(len(self.observations.t)) % len(state)
-        return {
-            "of": self.observations.misses(state[rows].double())[
-                torch.arange(len(state)) % len(rows)
-            ]
-        }
+        misses = self.observations.misses(state[rows].double())
+        return {"of": misses[torch.arange(len(state)) % len(rows)]}
 
     def check_size(self) -> None:
         if self.dim > MOST_STATES:
@@ -206,9 +174,7 @@ class Problem:
 
     def points_at(self, times: Tensor, generator: torch.Generator) -> Tensor:
         """Float64 points at these times (N, 1), and at random places."""
-        if self.region is None:
-            return times
-        return torch.cat([times, self.region.places_at(times, generator)], 1)
+        return times
 
     def specimen_set(self, dtype: torch.dtype) -> ConvexSet:
         """The admissible set at a few points and the initial state, which shows its kind."""
@@ -220,28 +186,25 @@ class Problem:
         """One point in each of `count` slices of the horizon; by default always the same."""
         generator = generator or torch.Generator().manual_seed(0)
         within = torch.rand(count, 1, dtype=torch.float64, generator=generator)
-        return self.points_at(
-            self.horizon * ((torch.arange(count)[:, None] + within) / count), generator
-        )
+        shares = (torch.arange(count)[:, None] + within) / count
+        return self.points_at(self.horizon * shares, generator)
 
     def even_places(self, count: int) -> Tensor:
         """About `count` places that cover the domain evenly, (N, n); one empty row for an ODE."""
-        if self.region is None:
-            return torch.zeros(1, 0, dtype=torch.float64)
-        return self.region.cover(count)
+        return torch.zeros(1, 0, dtype=torch.float64)
 
     def corners(self, start: float, length: float) -> tuple[Tensor, Tensor]:
-        """Of the box around the points of a window of time."""
+        """The lower and upper corners of a box that holds most points of a window of time."""
         lower, upper = torch.tensor([[start], [start + length]], dtype=torch.float64)
-        if self.region is None:
-            return lower, upper
-        return torch.cat([lower, self.region.lower]), torch.cat([upper, self.region.upper])
+        return lower, upper
 
     def level(self, points: Tensor) -> Tensor:
-        """(N,): 0 at the centre of the domain and 1 on its boundary."""
-        if self.region is None:
-            return points.new_zeros(len(points))
-        return self.region.level(points[:, 1:])[:, 0]
+        """Returns (N,) numbers that are 0 at the centre of the domain and 1 on its boundary."""
+        return points.new_zeros(len(points))
+
+    def find_kink(self, field: Callable[[Tensor], Tensor], dtype: torch.dtype) -> Tensor | None:
+        """A place where a function of points has a kink that L would differentiate, or None."""
+        return None
 
     def points_from(self, t: Values, x: Values | None) -> Tensor:
         """The points at which a user calls a solution, in the user's dtype."""

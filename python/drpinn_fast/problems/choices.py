@@ -1,5 +1,6 @@
 """What picks one solution among many, and what fits a model to data."""
 
+import hashlib
 import inspect
 import math
 from collections.abc import Callable, Mapping
@@ -42,9 +43,8 @@ class Cost:
         return as_column(given, "running", t, t=t, x=x)
 
     def at_end(self, t: Tensor, x: Tensor) -> Tensor:
-        return as_column(
-            call(self.final, "final", t, x) if self.final else 0.0, "final", t, t=t, x=x
-        )
+        given = call(self.final, "final", t, x) if self.final else 0.0
+        return as_column(given, "final", t, t=t, x=x)
 
 
 class Unknown:
@@ -134,18 +134,20 @@ class Observations:
 
     @property
     def spread(self) -> float:
-        """Of the values around their columns' means, or failing that their size."""
+        """The deviation of the values from their columns' means, or failing that their size."""
         around = (self.values - self.values.nanmean(0)).square().nanmean().sqrt().item()
         return around or self.values.nan_to_num().abs().max().item() or 1.0
 
+    def _digest(self) -> str:
+        table = torch.cat([self.points, self.values.nan_to_num(math.pi)], 1)
+        return hashlib.sha256(table.numpy().tobytes()).hexdigest()[:16]
+
     def misses(self, state: Tensor) -> Tensor:
-        """For a state at each of its times, or several copies of those. A missing value gives 0."""
+        """The misses of a state at each of its times, or of several. A missing value gives 0."""
         t, values = (v.repeat(len(state) // len(self.t), 1) for v in (self.t, self.values))
-        seen = (
-            state
-            if self.of is None
-            else as_tensor(call(self.of, "of", t, state), "the result of of")
-        )
+        seen = state
+        if self.of is not None:
+            seen = as_tensor(call(self.of, "of", t, state), "the result of of")
         if seen.shape != values.shape:
             what = "the state has" if self.of is None else "of gives"
             raise ValueError(

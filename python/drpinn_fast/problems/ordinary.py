@@ -43,10 +43,13 @@ class DifferentialInclusion(Problem):
         2
     """
 
-    inputs = 1
-    control_spec: ControlSpec
+    target: Tensor | None = None
     classical_solver = "collocation"
     error_limit = 1e-3
+    # Earlier releases gave every problem these, so a user's own ansatz may still read them.
+    region = boundary = flux = None
+    diffusivity, misfit = 0.0, ""
+    wishes = property(lambda self: self.control_spec)
 
     @plain_torch()
     def __init__(
@@ -65,24 +68,20 @@ class DifferentialInclusion(Problem):
     ) -> None:
         if not callable(rhs):
             raise TypeError(f"rhs must be a function of (t, x), got {type(rhs).__name__}")
-        self.rhs, self.control_spec = rhs, ControlSpec(x0, horizon, target, cost, within, guess)
-        self.x0, self.horizon, self.dim = (
-            self.control_spec.likely_start,
-            self.control_spec.likely_horizon,
-            self.control_spec.dim,
-        )
-        self.target = (
-            None if target is None or isinstance(target, ConvexSet) else as_state(target, "target")
-        )
+        self.rhs = rhs
+        self.control_spec = spec = ControlSpec(x0, horizon, target, cost, within, guess)
+        self.x0, self.horizon, self.dim = spec.likely_start, spec.likely_horizon, spec.dim
+        if target is not None and not isinstance(target, ConvexSet):
+            self.target, self.has_final_value = as_state(target, "target"), True
         self.breaks = as_breaks(breaks, self.horizon)
         self._set_unknowns(unknowns, rhs, "rhs", 2)
-        self.is_optimization = self.control_spec.is_optimization or bool(self.unknowns)
+        self.is_optimization = spec.is_optimization or bool(self.unknowns)
         self._set_observations(observations)
-        if self.control_spec.horizon and (self.breaks or observations):
+        if spec.horizon and (self.breaks or observations):
             raise ValueError("breaks and observations need a horizon that is known")
         if cost and observations:
             raise ValueError("give a cost or observations, but not both")
-        if self.unknowns and not (cost or observations or self.control_spec.end):
+        if self.unknowns and not (cost or observations or spec.end):
             raise ValueError("unknowns need observations, a cost or a target to determine them")
 
     def given(
@@ -121,9 +120,10 @@ class DifferentialInclusion(Problem):
         return self.x0.to(x).repeat(len(x), 1)
 
     def scales(self, dtype: torch.dtype, unaided: Unaided) -> Scales:
-        return scales_from(self, self.x0, dtype)
+        return scales_from(self, self.x0, self.target, dtype)
 
     def window_scales(self, scales: Scales, dtype: torch.dtype) -> Scales:
+        """Returns `scales`, brought up to date for the window of time that they name."""
         return scales_of_window(self, scales, dtype)
 
     def plain_data(self) -> dict[str, Any]:
@@ -140,9 +140,8 @@ class DifferentialInclusion(Problem):
         if not self.is_optimization:
             return {}
         t = points.double()
-        x = self.x0 + (7 * t / self.horizon + torch.arange(self.dim)).sin() * (
-            t * 9 / self.horizon - 5
-        ).exp() * (1 + self.x0.abs())
+        waves = (7 * t / self.horizon + torch.arange(self.dim)).sin()
+        x = self.x0 + waves * (t * 9 / self.horizon - 5).exp() * (1 + self.x0.abs())
         return self.control_spec.responses(t, x) | self._observed(x)
 
     def typical_states(self, points: Tensor, spread: Tensor, speed: list[float]) -> Tensor:

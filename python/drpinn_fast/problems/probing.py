@@ -48,7 +48,7 @@ def check_start(problem: Problem, x0: Tensor) -> None:
         )
 
 
-def scales_from(problem: Problem, x0: Tensor, dtype: torch.dtype) -> Scales:
+def scales_from(problem: Problem, x0: Tensor, target: Tensor | None, dtype: torch.dtype) -> Scales:
     """The scales of the whole horizon, as far as they can be told from the start."""
     horizon = problem.horizon
     check_start(problem, x0.to(dtype))
@@ -58,7 +58,7 @@ def scales_from(problem: Problem, x0: Tensor, dtype: torch.dtype) -> Scales:
         velocity = slowest_velocity(problem, t, x, horizon, measure_slopes(problem, t, x))
         jacobian = jacobian_of(velocity, x)[0].nan_to_num(0, 0, 0)
     time = 1 / max(1 / horizon, torch.linalg.eigvals(jacobian).abs().max().item())
-    least = 0 * x0 if problem.target is None else (problem.target - x0) / horizon
+    least = 0 * x0 if target is None else (target - x0) / horizon
     gamma = min(horizon, 4 * time) / _GAMMAS_PER_SPAN
     first = Scales(0.0, horizon, time, gamma, least.abs().tolist(), x0.tolist())
     return _with_speeds(problem, first, _euler_probes(problem, first, dtype))

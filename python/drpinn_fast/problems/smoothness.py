@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from drpinn_fast.problems import Problem
+from drpinn_fast.problems.domains import Domain
 
 _CHORDS, _NODES = 48, 257
 _ZOOM, _ZOOMS = 8, {torch.float64: 4, torch.float32: 2}  # to a spacing of 1e-6 or 6e-5 of a chord
@@ -17,15 +17,13 @@ _LEAST_KINK = 1e-2
 
 @torch.no_grad()
 def find_kink(
-    field: Callable[[Tensor], Tensor], problem: Problem, dtype: torch.dtype
+    field: Callable[[Tensor], Tensor], region: Domain, horizon: float, dtype: torch.dtype
 ) -> Tensor | None:
     """Looks at its values along chords of the domain, at a few times."""
-    region = problem.region
-    assert region is not None
     generator = torch.Generator().manual_seed(0)
     # To an inner point, since two random ends may lie on one face.
     edge, inner = region.sample_boundary(_CHORDS, generator), region.sample(_CHORDS, generator)
-    times = problem.horizon * torch.tensor([0.0, 0.3, 0.8]).double().repeat(_CHORDS)[:_CHORDS, None]
+    times = horizon * torch.tensor([0.0, 0.3, 0.8]).double().repeat(_CHORDS)[:_CHORDS, None]
     starts, ends = (torch.cat([times, x], 1)[:, None] for x in (edge, inner))
 
     def bends(shares: Tensor) -> tuple[Tensor, Tensor]:

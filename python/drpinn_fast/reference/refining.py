@@ -33,9 +33,14 @@ class _Solver(NamedTuple):
     times: int
     places: int  # for each dimension of space
     onset: float = 0.0  # the share of the horizon in which it may not resolve the state
+    allowance: float = 1.0  # by which its uncertainty may exceed what a check asks for
 
 
-SOLVERS = {"collocation": _Solver(trajectories, 4096, 1), "grid": _Solver(fields, 48, 1024, 5e-3)}
+SOLVERS = {
+    "collocation": _Solver(trajectories, 4096, 1),
+    # A grid is costly to refine, and the finer of two errs by a third of their gap.
+    "grid": _Solver(fields, 48, 1024, onset=5e-3, allowance=2.5),
+}
 
 
 class Distance(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from drpinn_fast.problems import Problem
+from drpinn_fast.problems import Problem, SpatialProblem
 from drpinn_fast.problems.calling import positive_number, whole_number
 from drpinn_fast.problems.context import plain_torch, solver_torch
 from drpinn_fast.reference.refining import SOLVERS, Reference, references
@@ -57,7 +57,7 @@ def time_step(problem: Problem, steps: int = 2000, *, tolerance: float | None = 
         >>> round(states[-1].item(), 5)
         0.36788
     """
-    if not isinstance(problem, Problem) or problem.target is not None:
+    if not isinstance(problem, Problem) or problem.has_final_value:
         raise ValueError(
             "time_step needs a ParabolicInclusion, or a DifferentialInclusion without a target"
         )
@@ -85,7 +85,7 @@ def time_step(problem: Problem, steps: int = 2000, *, tolerance: float | None = 
                 f"tolerance {tolerance:.0e}; the problem amplifies errors or has fine features",
                 stacklevel=3,
             )
-        if problem.region is not None:
+        if isinstance(problem, SpatialProblem):
             return Field(problem, reference)
         times = torch.linspace(0, problem.horizon, count, dtype=torch.float64)[:, None]
         return Trajectory(times, torch.cat([reference.state(t) for t in times.split(4096)]))

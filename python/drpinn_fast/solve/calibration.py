@@ -14,11 +14,10 @@ from drpinn_fast.checks.choice import Choice, standard_errors
 from drpinn_fast.checks.estimate import Estimate
 from drpinn_fast.checks.report import Diagnostics
 from drpinn_fast.checks.status import Status
-from drpinn_fast.methods.interface import Strategy
+from drpinn_fast.methods.interface import GoalSettings, Method, Trainer
 from drpinn_fast.models.pieces import Pieces
 from drpinn_fast.models.trial import Trial
 from drpinn_fast.problems import Problem
-from drpinn_fast.solve.recipe import Recipe
 from drpinn_fast.storage.records import as_saved, from_saved
 
 _LAXER = 8  # the goal, while values are tried
@@ -42,45 +41,45 @@ class _Search:
 
 
 class Calibration:
-    """`build` gives the strategy for a problem whose numbers are known."""
+    """`fresh` gives the same random numbers for each value that is tried."""
 
     def __init__(
-        self, problem: Problem, recipe: Recipe, build: Callable[[Problem, Recipe], Strategy]
+        self,
+        problem: Problem,
+        method: Method,
+        settings: GoalSettings,
+        fresh: Callable[[], torch.Generator],
     ) -> None:
         assert problem.observations
-        self.problem, self.recipe, self._build, self._seen = (
-            problem,
-            recipe,
-            build,
-            problem.observations,
-        )
+        self.problem, self.settings, self._seen = problem, settings, problem.observations
+        self._method, self._fresh = method, fresh
         table = [[u.guess, u.lower, u.upper, u.unit] for u in problem.unknowns.values()]
         guesses, self._lower, self._upper, self._scales = torch.tensor(table, dtype=torch.float64).T
         self.search = _Search(guesses.clone())
-        self.final = self._for(self.search.parameters, recipe)
+        self.final = self._for(self.search.parameters, settings)
 
     def _values(self, parameters: Tensor) -> dict[str, float]:
         return dict(zip(self.problem.unknowns, parameters.tolist(), strict=True))
 
-    def _for(self, parameters: Tensor, recipe: Recipe) -> Strategy:
-        return self._build(self.problem.given(self._values(parameters)), recipe)
+    def _for(self, parameters: Tensor, settings: GoalSettings) -> Trainer:
+        problem = self.problem.given(self._values(parameters))
+        return self._method.start(problem, settings, settings.scales(problem), self._fresh())
 
     def _sizes(self) -> Tensor:
         return self.search.parameters.abs().maximum(self._scales / 3)
 
     @torch.no_grad()
-    def _misses_of(self, strategy: Strategy) -> Tensor:
-        pieces = Pieces(strategy.trials())
+    def _misses_of(self, trainer: Trainer) -> Tensor:
+        pieces = Pieces(trainer.trials())
         return self._seen.misses(pieces(self._seen.points.to(pieces.dtype)).double()).flatten()
 
     def _misses(self, parameters: Tensor) -> Tensor:
         """Every value is trained on the same random numbers."""
-        assert self.recipe.goal is not None and self.recipe.steps
-        strategy = self._for(parameters, replace(self.recipe, goal=_LAXER * self.recipe.goal))
-        for step in range(self.recipe.steps):
-            if not strategy.done:
-                strategy.advance(step, self.recipe.steps, torch.Generator().manual_seed(step))
-        return self._misses_of(strategy)
+        trainer = self._for(parameters, replace(self.settings, goal=_LAXER * self.settings.goal))
+        for step in range(self.settings.steps):
+            if not trainer.done:
+                trainer.advance(step, self.settings.steps, torch.Generator().manual_seed(step))
+        return self._misses_of(trainer)
 
     @property
     def done(self) -> bool:
@@ -140,14 +139,14 @@ class Calibration:
             search.optimality_gap = (
                 0.0 if is_small or (change.abs() <= _DIFFERENCE / 4 * sizes).all() else math.inf
             )
-        self.final = self._for(search.parameters, self.recipe)
+        self.final = self._for(search.parameters, self.settings)
         return loss / self._seen.count
 
     def trials(self) -> list[Trial]:
         return self.final.trials()
 
     def reconsider(self, estimate: Estimate | None, generator: torch.Generator) -> bool:
-        is_inaccurate = estimate is not None and estimate.error > (self.recipe.error_limit or 0)
+        is_inaccurate = estimate is not None and estimate.error > self.settings.error_limit
         return is_inaccurate and self.final.reconsider(estimate, generator)
 
     def diagnostics(self) -> Diagnostics:
@@ -168,5 +167,5 @@ class Calibration:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.search = from_saved(_Search, state["search"])
-        self.final = self._for(self.search.parameters, self.recipe)
+        self.final = self._for(self.search.parameters, self.settings)
         self.final.load_state_dict(state["final"])

@@ -1,12 +1,13 @@
 """How a problem is trained."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from drpinn_fast.methods.interface import Choices, Settings
 from drpinn_fast.methods.network.samplers import Draw
 from drpinn_fast.models.ansatz import Ansatz
 from drpinn_fast.models.networks import MLP
@@ -97,3 +98,12 @@ class Recipe:
                 positive_number(getattr(self, name), name)
         if self.goal is not None and not self.goal >= 0:
             raise ValueError(f"goal must be non-negative, got {self.goal}")
+
+
+def fields_of(source: Recipe | Settings) -> dict[str, Any]:
+    """The fields of a recipe, or those of a method's settings that a recipe has too."""
+    return {f.name: getattr(source, f.name) for f in fields(Recipe) if hasattr(source, f.name)}
+
+
+def choices_of(recipe: Recipe) -> Choices:
+    return {name: value for name, value in fields_of(recipe).items() if value is not None}

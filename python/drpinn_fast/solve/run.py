@@ -12,20 +12,18 @@ from tqdm.auto import tqdm
 
 from drpinn_fast.checks.estimate import Estimate
 from drpinn_fast.checks.report import assess
+from drpinn_fast.methods.interface import GoalSettings, Trainer
 from drpinn_fast.models.pieces import Pieces
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import whole_number
 from drpinn_fast.problems.context import solver_torch
-from drpinn_fast.solve.defaults import EDITION, completed, criteria_of
-from drpinn_fast.solve.description import describe_recipe
-from drpinn_fast.solve.recipe import Recipe
-from drpinn_fast.solve.selection import scales_of, strategy_for
+from drpinn_fast.solve.calibration import Calibration
+from drpinn_fast.solve.recipe import Recipe, choices_of, fields_of
+from drpinn_fast.solve.selection import select
 from drpinn_fast.solve.solution import Solution
 from drpinn_fast.storage.checkpoints import Checkpoint
 
 Progress = bool | Callable[[int, float], Any] | None
-
-_MAY_CHANGE = ("steps", "tolerance", "error_limit")  # between a checkpoint and its resumption
 
 
 def solve(
@@ -65,8 +63,7 @@ def solve(
     problem.check_size()
     with torch.random.fork_rng([]), solver_torch():
         run = Run(problem, recipe or Recipe(), whole_number(seed, "seed", 0), checkpoint)
-        last = run.recipe.steps if steps is None else whole_number(steps, "steps", 0)
-        assert last is not None
+        last = run.settings.steps if steps is None else whole_number(steps, "steps", 0)
         while True:
             run.train(last, progress)
             solution, estimate = run.result()
@@ -75,6 +72,8 @@ def solve(
 
 
 class Run:
+    """Picks the method once, steps its trainer, keeps the checkpoint and has the result checked."""
+
     def __init__(
         self,
         problem: Problem,
@@ -84,24 +83,23 @@ class Run:
     ) -> None:
         self.problem, self.seed, self.began = problem, seed, time.perf_counter()
         self.history: list[float] = []
-        self.checkpoint = None if path is None else Checkpoint(path)
-        begun_with = self.checkpoint.edition if self.checkpoint else None
-        edition = begun_with or EDITION
-        self.recipe = completed(recipe, problem, edition)
-        self.scales = scales_of(problem, self.recipe)
-        fresh = functools.partial(self._generator, -1)
-        self.strategy = strategy_for(problem, recipe, self.recipe, self.scales, edition, fresh)
-        if not begun_with:  # what was begun may go on, and its report says how wrong it is
-            self.strategy.trials()[0].check_smooth()
-        if self.checkpoint:
-            self._resume(self.checkpoint, edition)
-
-    def _resume(self, checkpoint: Checkpoint, edition: int) -> None:
-        settings = describe_recipe(self.recipe, edition) | {"seed": self.seed}
-        settings = {name: value for name, value in settings.items() if name not in _MAY_CHANGE}
-        speed, dtype = self.scales.speed, self.recipe.dtype
-        if (state := checkpoint.resume(self.problem, speed, dtype, settings, edition)) is not None:
-            self.strategy.load_state_dict(state["strategy"])
+        self.checkpoint = checkpoint = None if path is None else Checkpoint(path, problem)
+        chosen = choices_of(recipe)
+        if checkpoint:
+            chosen = checkpoint.migrated(chosen, lambda own: fields_of(select(problem, own)[1]))
+        method, self.settings = select(problem, chosen)
+        scales, fresh = self.settings.scales(problem), functools.partial(self._generator, -1)
+        if problem.is_optimization and isinstance(self.settings, GoalSettings):
+            self.trainer: Trainer = Calibration(problem, method, self.settings, fresh)
+        else:
+            self.trainer = method.start(problem, self.settings, scales, fresh())
+        # What was begun may go on, and its report says how wrong it is.
+        if not (checkpoint and checkpoint.is_begun):
+            self.trainer.trials()[0].check_smooth()
+        if checkpoint and (
+            state := checkpoint.resume(fields_of(self.settings), seed, scales.speed)
+        ):
+            self.trainer.load_state_dict(state["strategy"])
             self.history, self.began = state["history"].tolist(), self.began - state["seconds"]
 
     def _generator(self, step: int) -> torch.Generator:
@@ -112,16 +110,16 @@ class Run:
 
     def step(self, planned: int) -> float:
         count = len(self.history)
-        self.history.append(self.strategy.advance(count, planned, self._generator(count)))
+        self.history.append(self.trainer.advance(count, planned, self._generator(count)))
         return self.history[-1]
 
     def retry(self, estimate: Estimate | None) -> bool:
-        return self.strategy.reconsider(estimate, self._generator(-1))
+        return self.trainer.reconsider(estimate, self._generator(-1))
 
     def train(self, last: int, progress: Progress) -> None:
         checkpoint = self.checkpoint
         bar = tqdm(
-            total=None if self.recipe.windows or self.problem.is_optimization else last,
+            total=None if self.settings.ends_by_itself or self.problem.is_optimization else last,
             initial=len(self.history),
             disable=None if progress is None else progress is not True,
             delay=0 if progress else 2,
@@ -129,10 +127,10 @@ class Run:
             unit="step",
         )
         try:
-            while len(self.history) < last and not self.strategy.done:
+            while len(self.history) < last and not self.trainer.done:
                 if checkpoint:
                     checkpoint.offer(self._state)
-                loss = self.step(max(last, self.recipe.steps or 0))
+                loss = self.step(max(last, self.settings.steps))
                 bar.set_postfix_str(f"loss {loss:.2e}", refresh=False)
                 bar.update()
                 if callable(progress):
@@ -148,16 +146,16 @@ class Run:
 
     def _state(self) -> dict[str, Any]:
         return {
-            "strategy": self.strategy.state_dict(),
+            "strategy": self.trainer.state_dict(),
             "history": torch.tensor(self.history, dtype=torch.float64),
             "seconds": time.perf_counter() - self.began,
         }
 
     def result(self) -> tuple[Solution, Estimate | None]:
-        pieces = Pieces(self.strategy.trials())
+        pieces = Pieces(self.trainer.trials())
         for trial in pieces.trials:
             trial.network.eval()
         seconds = time.perf_counter() - self.began
-        diagnostics = self.strategy.diagnostics()._replace(steps=len(self.history), seconds=seconds)
-        report, estimate = assess(self.problem, criteria_of(self.recipe), pieces, diagnostics)
+        diagnostics = self.trainer.diagnostics()._replace(steps=len(self.history), seconds=seconds)
+        report, estimate = assess(self.settings, pieces, diagnostics)
         return Solution(self.problem, pieces, report, self.history), estimate

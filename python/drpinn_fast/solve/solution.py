@@ -13,12 +13,12 @@ from drpinn_fast.checks.report import Diagnostics, Report, assess
 from drpinn_fast.checks.status import Status
 from drpinn_fast.models.pieces import Pieces
 from drpinn_fast.ops import modes
-from drpinn_fast.problems import Problem
+from drpinn_fast.problems import Problem, SpatialProblem
 from drpinn_fast.problems.context import plain_torch, solver_torch
 from drpinn_fast.sets.interface import controlled, nearest_control
 from drpinn_fast.sets.values import Values, like_given
-from drpinn_fast.solve.defaults import completed, criteria_of
-from drpinn_fast.solve.recipe import Recipe
+from drpinn_fast.solve.recipe import Recipe, choices_of
+from drpinn_fast.solve.selection import METHODS, select
 from drpinn_fast.storage.archive import write_atomically
 from drpinn_fast.storage.solutions import encode_solution, load_solution
 
@@ -78,7 +78,7 @@ class Solution:
         """
         points = self._pieces.problem.points_from(t, x)
         inputs = points.to("cpu", self._pieces.dtype)
-        if self.problem.region is None and not inputs.requires_grad and not modes.transformed():
+        if self.problem.rate_is_velocity and not inputs.requires_grad and not modes.transformed():
             return like_given(self._pieces.state_and_rate(inputs)[1].to(points), t, x)
         forward = torch.zeros_like(inputs)
         forward[:, 0] = 1
@@ -111,7 +111,7 @@ class Solution:
             (N, m). With several such sets, as in a `Product`, their members stand side by side.
         """
         problem, pieces = self._pieces.problem, self._pieces
-        if problem.region is not None:
+        if isinstance(problem, SpatialProblem):
             raise TypeError("only the solution of an ordinary inclusion has a control")
         points = problem.points_from(t, None)
         times = points.to("cpu", pieces.dtype)
@@ -133,7 +133,7 @@ class Solution:
             A new `Report`.
         """
         recipe = replace(recipe or Recipe(), dtype=self._pieces.dtype)
-        criteria = criteria_of(completed(recipe, self.problem))
+        _, criteria = select(self.problem, choices_of(recipe))
         old = self.report
         diagnostics = Diagnostics(steps=old.steps, seconds=old.seconds)
         if old.horizon is not None:
@@ -147,7 +147,7 @@ class Solution:
                 optimality_gap,
             )
             diagnostics = diagnostics._replace(choice=choice)
-        return assess(self.problem, criteria, self._pieces, diagnostics)[0]
+        return assess(criteria, self._pieces, diagnostics)[0]
 
     @plain_torch()
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
@@ -195,5 +195,5 @@ def load(path: str | os.PathLike[str], problem: Problem, recipe: Recipe | None =
         >>> round(dr.load("decay.safetensors", decay)(1.0).item(), 3)
         0.368
     """
-    own = recipe or Recipe()
-    return Solution(problem, *load_solution(path, problem, own.network, own.ansatz))
+    own, kinds = recipe or Recipe(), [method.trial for method in METHODS]
+    return Solution(problem, *load_solution(path, problem, kinds, own.network, own.ansatz))

@@ -19,8 +19,8 @@ def unchecked(problem, goal=None):
     """Where the answer is known, the check would only take time."""
     run = Run(problem, dr.Recipe(goal=goal), 0)
     run.train(5000, False)
-    assert run.strategy.done
-    return dr.Solution(problem, Pieces(run.strategy.trials()), None, run.history)
+    assert run.trainer.done
+    return dr.Solution(problem, Pieces(run.trainer.trials()), None, run.history)
 
 
 @pytest.mark.slow

@@ -28,12 +28,12 @@ from drpinn_fast.methods.collocation.knots import (
 )
 from drpinn_fast.methods.collocation.start import first_fit, rescaled
 from drpinn_fast.methods.collocation.terms import PathScales
+from drpinn_fast.methods.interface import Settings
 from drpinn_fast.models.paths import Path, PathTrial
 from drpinn_fast.models.trial import Trial
 from drpinn_fast.problems import DifferentialInclusion
 from drpinn_fast.problems.context import one_blas_thread
 from drpinn_fast.problems.scales import Scales
-from drpinn_fast.solve.recipe import Recipe
 from drpinn_fast.storage.records import as_saved, from_saved
 
 _FIRST_PENALTY, _FIRST_FOR_DATA, _GROWTH = 30.0, 1.0, 6
@@ -78,11 +78,12 @@ class DirectCollocation:
     def __init__(
         self,
         problem: DifferentialInclusion,
-        recipe: Recipe,
+        settings: Settings,
+        scales: Scales,
         generator: torch.Generator,
     ) -> None:
         self.problem, self.progress = problem, _Progress()
-        self._tolerance = recipe.tolerance or 1e-4
+        self._tolerance = settings.tolerance
         self._begin(generator)
 
     def _begin(self, generator: torch.Generator) -> None:

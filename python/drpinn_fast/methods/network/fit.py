@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from drpinn_fast.methods.network.defaults import NetworkSettings
 from drpinn_fast.methods.network.loss import Loss
 from drpinn_fast.methods.network.samplers import Draw
 from drpinn_fast.methods.network.terms import InclusionTerm, penalty_terms
@@ -14,27 +15,29 @@ from drpinn_fast.optimizers.steppers import specimen, stepper_for
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.residuals.measures import Residual
-from drpinn_fast.solve.recipe import Recipe
 
 
 class Fit:
     def __init__(
-        self, problem: Problem, recipe: Recipe, scales: Scales, generator: torch.Generator
+        self,
+        problem: Problem,
+        settings: NetworkSettings,
+        scales: Scales,
+        generator: torch.Generator,
     ) -> None:
-        assert recipe.ansatz and recipe.residual and recipe.optimizer
-        network = new_network(recipe.network, problem.inputs, problem.dim, generator)
-        self.residual: Residual = recipe.residual
+        network = new_network(settings.network, problem.inputs, problem.dim, generator)
+        self.residual: Residual = settings.residual
         self.trial = AnsatzTrial(
-            problem, recipe.ansatz, network, scales, recipe.rescale, recipe.dtype
+            problem, settings.ansatz, network, scales, settings.rescale, settings.dtype
         )
-        gradient_only = not specimen(recipe.optimizer).takes_residuals
+        gradient_only = not specimen(settings.optimizer).takes_residuals
         self.inclusion = InclusionTerm(self.trial, self.residual, gradient_only=gradient_only)
         self.loss = Loss(
             network,
             [self.inclusion, *penalty_terms(self.trial)],
             is_recorded=self.trial.is_recorded,
         )
-        self.stepper = stepper_for(recipe.optimizer(list(self.loss.unknowns)))
+        self.stepper = stepper_for(settings.optimizer(list(self.loss.unknowns)))
         self.memory: dict[str, Tensor] = {}
 
     @torch.no_grad()

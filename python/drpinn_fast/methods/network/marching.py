@@ -9,6 +9,7 @@ from torch import Tensor
 
 from drpinn_fast.checks.residual import unfitted_times
 from drpinn_fast.methods.marching import SHORTEST, Marching
+from drpinn_fast.methods.network.defaults import NetworkSettings
 from drpinn_fast.methods.network.fit import Fit
 from drpinn_fast.methods.network.residual_scan import INSET, ResidualScan
 from drpinn_fast.methods.network.window import GROWTH, Move, Window
@@ -16,10 +17,10 @@ from drpinn_fast.models.pieces import Pieces
 from drpinn_fast.models.trial import Trial
 from drpinn_fast.optimizers.steppers import specimen
 from drpinn_fast.problems import Problem
+from drpinn_fast.problems.probing import scales_of_window
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.residuals.measures import GraphResidual
 from drpinn_fast.sets.interface import offers_choice
-from drpinn_fast.solve.recipe import Recipe
 from drpinn_fast.storage.records import as_saved, from_saved
 
 _FIRST_LENGTH = 4  # of the problem's time scales, over which one network is still accurate
@@ -36,23 +37,23 @@ _OVER_NOISE = 300  # a coordinate has a size once it moves by this many times it
 
 
 class NetworkMarching(Marching):
+    settings: NetworkSettings
     most_attempts = 4
     most_tightening = 1e-3  # an error of order one says only that the goal was far too lax
 
     def __init__(
         self,
         problem: Problem,
-        recipe: Recipe,
+        settings: NetworkSettings,
         scales: Scales,
         generator: torch.Generator,
         suspects: Tensor,
     ) -> None:
-        super().__init__(problem, recipe, suspects)
-        assert recipe.optimizer and recipe.residual
-        self.expects_kinks = isinstance(recipe.residual, GraphResidual)
-        self._recent = _RECENT_IF_LINEAR if specimen(recipe.optimizer).outputs_only else _RECENT
-        has_room = offers_choice(problem.specimen_set(recipe.dtype))
-        self._margin = _OF_MARGIN * recipe.residual.margin * has_room
+        super().__init__(problem, settings, suspects)
+        self.expects_kinks = isinstance(settings.residual, GraphResidual)
+        self._recent = _RECENT_IF_LINEAR if specimen(settings.optimizer).outputs_only else _RECENT
+        has_room = offers_choice(problem.specimen_set(settings.dtype))
+        self._margin = _OF_MARGIN * settings.residual.margin * has_room
         first = replace(scales, speed=[0.0] * problem.dim)
         self._open(first, _FIRST_LENGTH * scales.time, generator)
 
@@ -64,18 +65,17 @@ class NetworkMarching(Marching):
         return SHORTEST * max(self.scales.start, self.scales.time)
 
     def _open(self, scales: Scales, length: float, generator: torch.Generator) -> None:
-        scales = self.problem.window_scales(self._cut(scales, length), self.recipe.dtype)
-        self.fit = Fit(self.problem, self.recipe, scales, generator)
+        scales = scales_of_window(self.problem, self._cut(scales, length), self.settings.dtype)
+        self.fit = Fit(self.problem, self.settings, scales, generator)
         self.window = Window(scales.length * (_WARY_SHARE if self.expects_kinks else 1))
 
     def _train(self, step: int, generator: torch.Generator) -> float:
-        assert self.recipe.sampler is not None
         window = self.window
         draw = self.fit.draw(window.trained_until, generator, step)
         self.fit.inclusion.holds_state = window.picard_steps > 0
         self.fit.inclusion.aims_inside = window.aims_inside
         ends = draw.at(torch.tensor(_ENDS, dtype=torch.float64)[:, None])
-        loss = self.fit.step(draw, torch.cat([self.recipe.sampler(draw), ends]))
+        loss = self.fit.step(draw, torch.cat([self.settings.sampler(draw), ends]))
         if window.picard_steps:
             window.picard_steps -= 1
             return loss
@@ -92,10 +92,7 @@ class NetworkMarching(Marching):
         return has_room
 
     def missed_times(self, level: float) -> list[float]:
-        assert self.recipe.residual
-        return unfitted_times(
-            self.problem, Pieces(self.trials()), self.recipe.residual, level
-        ).tolist()
+        return unfitted_times(Pieces(self.trials()), self.settings.residual, level).tolist()
 
     def _review(self, generator: torch.Generator, *, stalled: bool) -> None:
         window, kinks = self.window, self.expects_kinks
@@ -180,11 +177,11 @@ class NetworkMarching(Marching):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        self.fit = Fit(self.problem, self.recipe, Scales(**state["scales"]), torch.Generator())
+        self.fit = Fit(self.problem, self.settings, Scales(**state["scales"]), torch.Generator())
         self.fit.load_state_dict(state["fit"])
         self.window = from_saved(Window, state["window"])
 
     def _restored(self, scales: Scales, weights: dict[str, Tensor]) -> Trial:
-        trial = Fit(self.problem, self.recipe, scales, torch.Generator()).trial
+        trial = Fit(self.problem, self.settings, scales, torch.Generator()).trial
         trial.network.load_state_dict(weights)
         return trial

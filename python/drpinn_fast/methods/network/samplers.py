@@ -50,7 +50,7 @@ class Uniform(_Counted):
 
     Examples:
         >>> import drpinn_fast as dr
-        >>> recipe = dr.Recipe(sampler=dr.Uniform(2000))
+        >>> settings = dr.Recipe(sampler=dr.Uniform(2000))
     """
 
     def __call__(self, draw: Draw) -> Tensor:
@@ -67,7 +67,7 @@ class Stratified(_Counted):
 
     Examples:
         >>> import drpinn_fast as dr
-        >>> recipe = dr.Recipe(sampler=dr.Stratified(256, bias=2.0))
+        >>> settings = dr.Recipe(sampler=dr.Stratified(256, bias=2.0))
     """
 
     bias: float = 1.0
@@ -86,7 +86,7 @@ class Equispaced(_Counted):
 
     Examples:
         >>> import drpinn_fast as dr
-        >>> recipe = dr.Recipe(sampler=dr.Equispaced(100))
+        >>> settings = dr.Recipe(sampler=dr.Equispaced(100))
     """
 
     def __call__(self, draw: Draw) -> Tensor:
@@ -106,7 +106,7 @@ class Points:
 
     Examples:
         >>> import torch, drpinn_fast as dr
-        >>> recipe = dr.Recipe(sampler=dr.Points(torch.linspace(0, 1, 50) ** 2))
+        >>> settings = dr.Recipe(sampler=dr.Points(torch.linspace(0, 1, 50) ** 2))
     """
 
     def __init__(self, points: Values) -> None:
@@ -172,7 +172,7 @@ class FrontFocused(_Adaptive):
 
     Examples:
         >>> import drpinn_fast as dr
-        >>> recipe = dr.Recipe(sampler=dr.FrontFocused(2000, fraction=0.5))
+        >>> settings = dr.Recipe(sampler=dr.FrontFocused(2000, fraction=0.5))
     """
 
     def _hardness(self, state: Tensor, residual: Tensor) -> Tensor:
@@ -193,7 +193,7 @@ class ResidualBased(_Adaptive):
 
     Examples:
         >>> import drpinn_fast as dr
-        >>> recipe = dr.Recipe(sampler=dr.ResidualBased(2000, refresh=100))
+        >>> settings = dr.Recipe(sampler=dr.ResidualBased(2000, refresh=100))
     """
 
     def _hardness(self, state: Tensor, residual: Tensor) -> Tensor:

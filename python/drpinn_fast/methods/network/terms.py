@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from drpinn_fast.methods.network.samplers import Draw
 from drpinn_fast.models.networks import Recording
 from drpinn_fast.models.trial import AnsatzTrial
+from drpinn_fast.problems import SpatialProblem
 from drpinn_fast.problems.calling import finite_rows
 from drpinn_fast.problems.conditions import SideCondition
 from drpinn_fast.problems.fluxes import FluxInclusion
@@ -113,14 +114,14 @@ class PenaltyTerm(Term):
 class FluxTerm(Term):
     """The mean squared graph residual of a `Flux`, in units of the state over a layer's width."""
 
-    def __init__(self, trial: AnsatzTrial, flux: FluxInclusion, weight: float) -> None:
-        self.trial, self.flux, self.weight, time = trial, flux, weight, trial.scales.time
-        self._gamma = (time / trial.problem.conductivities.mean().item()) ** 0.5
+    def __init__(self, trial: AnsatzTrial, problem: SpatialProblem, flux: FluxInclusion) -> None:
+        self.trial, self.problem, self.flux, time = trial, problem, flux, trial.scales.time
+        self.weight = getattr(trial.ansatz, "boundary", 10.0)
+        self._gamma = (time / problem.conductivities.mean().item()) ** 0.5
         self._size = trial.speed * time / self._gamma
 
     def place(self, draw: Draw, collocation: Tensor) -> None:
-        problem, count = self.trial.problem, max(16, len(collocation) // 4)
-        assert problem.region is not None
+        problem, count = self.problem, max(16, len(collocation) // 4)
         x = problem.region.sample_boundary(count, draw.generator)
         x = torch.cat([x[self.flux.applies(x)], self.flux.places[:1]])
         self.points = torch.cat([draw.start + draw.length * draw.random(len(x)), x], 1).to(
@@ -142,5 +143,6 @@ class FluxTerm(Term):
 def penalty_terms(trial: AnsatzTrial) -> list[Term]:
     weights = ((c, trial.ansatz.penalty(c)) for c in trial.problem.conditions)
     terms: list[Term] = [PenaltyTerm(trial, c, weight) for c, weight in weights if weight]
-    flux, weight = trial.problem.flux, getattr(trial.ansatz, "boundary", 10.0)
-    return [*terms, FluxTerm(trial, flux, weight)] if flux else terms
+    if isinstance(problem := trial.problem, SpatialProblem) and problem.flux:
+        terms.append(FluxTerm(trial, problem, problem.flux))
+    return terms

@@ -9,14 +9,13 @@ from torch import Tensor
 
 from drpinn_fast.checks.estimate import Estimate
 from drpinn_fast.checks.report import Diagnostics
+from drpinn_fast.methods.network.defaults import NetworkSettings
 from drpinn_fast.methods.network.fit import Fit
 from drpinn_fast.methods.network.samplers import Stratified
 from drpinn_fast.models.trial import Trial
 from drpinn_fast.optimizers.steppers import stepper_for
 from drpinn_fast.problems import Problem
-from drpinn_fast.problems.domains import MOST_GRIDDED
 from drpinn_fast.problems.scales import Scales
-from drpinn_fast.solve.recipe import Recipe
 
 _DENSE, _FINISH_POINTS = 8192, 4096
 _PROGRESS = 2  # the factor by which the loss has to fall within the recipe's patience
@@ -37,10 +36,14 @@ class _Progress:
 
 class WholeSpan:
     def __init__(
-        self, problem: Problem, recipe: Recipe, scales: Scales, generator: torch.Generator
+        self,
+        problem: Problem,
+        settings: NetworkSettings,
+        scales: Scales,
+        generator: torch.Generator,
     ) -> None:
-        self.problem, self.recipe, self.scales = problem, recipe, scales
-        self.fit, self.progress = Fit(problem, recipe, scales, generator), _Progress()
+        self.problem, self.settings, self.scales = problem, settings, scales
+        self.fit, self.progress = Fit(problem, settings, scales, generator), _Progress()
         self.dense = problem.spread_points(_DENSE, generator)
 
     @property
@@ -48,30 +51,29 @@ class WholeSpan:
         return self.progress.done
 
     def advance(self, step: int, planned: int, generator: torch.Generator) -> float:
-        recipe, progress = self.recipe, self.progress
-        assert recipe.sampler is not None
+        settings, progress = self.settings, self.progress
         draw = self.fit.draw(self.problem.horizon, generator, step)
-        if step >= planned - recipe.finish:
+        if step >= planned - settings.finish:
             if not progress.finishing:
                 self._keep_if_best()
                 self._begin_finish()
             # A line search needs the same loss at every step.
             draw.generator = torch.Generator().manual_seed(0)
             return self.fit.step(draw, Stratified(_FINISH_POINTS)(draw))
-        factor = recipe.schedule(step, planned - recipe.finish) if recipe.schedule else 1.0
-        loss = self.fit.step(draw, recipe.sampler(draw), factor)
+        factor = settings.schedule(step, planned - settings.finish) if settings.schedule else 1.0
+        loss = self.fit.step(draw, settings.sampler(draw), factor)
         progress.waited += 1
         if loss < progress.record / _PROGRESS:
             progress.record, progress.waited = loss, 0
-        stalled = bool(recipe.patience) and progress.waited >= (recipe.patience or 0)
+        stalled = 0 < settings.patience <= progress.waited
         margin = self.fit.residual.margin
-        if recipe.goal and (stalled or loss <= max(recipe.goal, _OF_MARGIN * margin) ** 2):
+        if settings.goal and (stalled or loss <= max(settings.goal, _OF_MARGIN * margin) ** 2):
             worst = self._dense_residual().norm(dim=-1).max().item()
-            floor = _OF_TOLERANCE * (recipe.tolerance or 0) * stalled
-            progress.done = worst <= max(recipe.goal, floor)
+            floor = _OF_TOLERANCE * settings.tolerance * stalled
+            progress.done = worst <= max(settings.goal, floor)
         if stalled and not progress.done:
             self._keep_if_best()
-            self.fit = Fit(self.problem, recipe, self.scales, generator)
+            self.fit = Fit(self.problem, settings, self.scales, generator)
             progress.restarts, progress.record, progress.waited = progress.restarts + 1, math.inf, 0
         return loss
 
@@ -109,15 +111,10 @@ class WholeSpan:
         return False
 
     def diagnostics(self) -> Diagnostics:
-        restarts, is_initial_value = (
-            self.progress.restarts,
-            self.problem.inputs == len(self.problem.conditions) == 1,
-        )
-        untried = ["the default recipe, which trains in windows"] * is_initial_value
-        untried += ["dr.Recipe(dr.Splines())"] * (1 < self.problem.inputs <= 1 + MOST_GRIDDED)
-        untried += ["a smaller goal"] if self.done else ["more steps", "a wider network"]
+        restarts = self.progress.restarts
+        untried = ("a smaller goal",) if self.done else ("more steps", "a wider network")
         trouble = f"training stalled and restarted {restarts} times" if restarts > 1 else ""
-        return Diagnostics(trouble, None, tuple(untried))
+        return Diagnostics(trouble, None, self.settings.alternatives + untried)
 
     def state_dict(self) -> dict[str, Any]:
         return {"progress": asdict(self.progress), "fit": self.fit.state_dict()}

@@ -10,7 +10,7 @@ from torch import Tensor
 from drpinn_fast.methods.splines.quadrature import Quadrature
 from drpinn_fast.models.basis import SUPPORT, Basis
 from drpinn_fast.models.splines import Splines
-from drpinn_fast.problems import Problem
+from drpinn_fast.problems import SpatialProblem
 
 # By the number of dimensions: the fewest cells along an axis, and the shortest, as a share of it.
 _FEWEST = {1: 64, 2: 20, 3: 8}
@@ -57,12 +57,11 @@ def roughness(quadrature: Quadrature, weights: Tensor) -> list[Tensor]:
 
 
 class Planner:
-    def __init__(self, problem: Problem, splines: Splines) -> None:
-        assert problem.region is not None
+    def __init__(self, problem: SpatialProblem, splines: Splines) -> None:
         self._lower, self._upper, dim = (
             problem.region.lower,
             problem.region.upper,
-            problem.inputs - 1,
+            problem.space_dim,
         )
         # A factorization costs the cube of the components, times units to the power 3 - 2 / dim.
         self._most = splines.most_units or _MOST_BASIS[dim] / problem.dim ** (2 / (3 - 2 / dim))

@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.methods.marching import SHORTEST, Marching
+from drpinn_fast.methods.splines.defaults import SplineSettings
 from drpinn_fast.methods.splines.fit import SplineFit
 from drpinn_fast.methods.splines.knots import Plan, Planner, roughness
 from drpinn_fast.methods.splines.quadrature import Quadrature
 from drpinn_fast.models.basis import Basis
-from drpinn_fast.models.splines import SplineNetwork, Splines, SplineTrial, lagrange, stages_of
-from drpinn_fast.problems import Problem
+from drpinn_fast.models.splines import SplineNetwork, SplineTrial, lagrange, stages_of
+from drpinn_fast.problems import SpatialProblem
 from drpinn_fast.problems.base import Inclusion
 from drpinn_fast.problems.context import one_blas_thread
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.reference.pde.data_scan import DataScan
 from drpinn_fast.sets.interface import offers_choice
-from drpinn_fast.solve.recipe import Recipe
 
 _DEGREES = {1: 3, 2: 2, 3: 2}  # in time, by the number of dimensions
 _FIRST_LENGTH, _LONGEST = 1e-2, 1 / 8  # of the problem's time scale, and of its horizon
@@ -42,6 +42,7 @@ class _Window:
 
 
 class SplineMarching(Marching):
+    problem: SpatialProblem
     most_attempts, most_tightening = 2, 0.1
     remedies = ("dr.Splines(most_units) with more units",)
 
@@ -49,21 +50,20 @@ class SplineMarching(Marching):
     @one_blas_thread()
     def __init__(
         self,
-        problem: Problem,
-        recipe: Recipe,
+        problem: SpatialProblem,
+        settings: SplineSettings,
         scales: Scales,
         generator: torch.Generator,
         suspects: Tensor,
     ) -> None:
-        super().__init__(problem, recipe, suspects)
-        assert isinstance(recipe.network, Splines) and problem.region is not None
-        self._region, self._planner = problem.region, Planner(problem, recipe.network)
-        self._stages = stages_of(_DEGREES[problem.inputs - 1])
+        super().__init__(problem, settings, suspects)
+        self._region, self._planner = problem.region, Planner(problem, settings.network)
+        self._stages = stages_of(_DEGREES[problem.space_dim])
         self.stops = tuple(
-            sorted({*problem.breaks, *DataScan(problem, recipe.dtype).sudden_times()})
+            sorted({*problem.breaks, *DataScan(problem, settings.dtype).sudden_times()})
         )
         inclusions: list[Inclusion] = [problem, problem.flux] if problem.flux else [problem]
-        chooses = any(offers_choice(part.specimen_set(recipe.dtype)) for part in inclusions)
+        chooses = any(offers_choice(part.specimen_set(settings.dtype)) for part in inclusions)
         self._least_damping = _LEAST_DAMPING * chooses
         self._quadrature: Quadrature | None = None
         self._fit: SplineFit | None = None
@@ -88,14 +88,14 @@ class SplineMarching(Marching):
         return self._quadrature
 
     def _initial(self, x: Tensor) -> Tensor:
-        return self.problem.initial_values(x.to(self.recipe.dtype)).double()
+        return self.problem.initial_values(x.to(self.settings.dtype)).double()
 
     def _initial_weights(self, basis: Basis) -> Tensor:
         """Where u0 disagrees with the boundary's values, those win."""
         problem = self.problem
 
         def on_edge(x: Tensor) -> Tensor:
-            x = x.to(self.recipe.dtype)
+            x = x.to(self.settings.dtype)
             held = problem.boundary_values(0 * x[:, :1], x).double()
             return (
                 self._initial(x).where(problem.flux.applies(x)[:, None], held)
@@ -139,7 +139,10 @@ class SplineMarching(Marching):
         return plan.error > goals * self._aim and plan.expected < _WORTHWHILE * plan.error
 
     def _open(self, scales: Scales, network: SplineNetwork) -> None:
-        self._trial, self._fit = SplineTrial(self.problem, network, scales, self.recipe.dtype), None
+        self._trial, self._fit = (
+            SplineTrial(self.problem, network, scales, self.settings.dtype),
+            None,
+        )
         self.window.steps, self.window.left = 0, torch.inf
 
     def _moved(self, network: SplineNetwork, basis: Basis) -> SplineNetwork:
@@ -253,6 +256,4 @@ class SplineMarching(Marching):
         self.window = _Window(**state["window"])
 
     def _restored(self, scales: Scales, weights: dict[str, Tensor]) -> SplineTrial:
-        return SplineTrial(
-            self.problem, SplineNetwork.from_state(weights), scales, self.recipe.dtype
-        )
+        return SplineTrial.restored(self.problem, weights, scales, self.settings.dtype)

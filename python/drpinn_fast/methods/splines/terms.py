@@ -9,7 +9,7 @@ from torch import Tensor
 from drpinn_fast.methods.splines.quadrature import Quadrature, Sites
 from drpinn_fast.models.splines import lagrange, operator_terms
 from drpinn_fast.optimizers.banded import Blocks
-from drpinn_fast.problems import Problem
+from drpinn_fast.problems import SpatialProblem
 from drpinn_fast.problems.base import Inclusion
 from drpinn_fast.problems.calling import EvaluationError, finite_rows, linearized
 from drpinn_fast.problems.operators import Coefficients
@@ -52,7 +52,12 @@ class SplineTerm:
         return self._last[1]
 
     def at(
-        self, problem: Problem, dtype: torch.dtype, scales: Scales, stages: Tensor, shares: Tensor
+        self,
+        problem: SpatialProblem,
+        dtype: torch.dtype,
+        scales: Scales,
+        stages: Tensor,
+        shares: Tensor,
     ) -> "CollocatedTerm":
         x = self.sites.x
         end = scales.start + scales.length
@@ -193,7 +198,7 @@ def _repelled_widths(
 
 
 def spline_terms(
-    problem: Problem,
+    problem: SpatialProblem,
     dtype: torch.dtype,
     quadrature: Quadrature,
     scales: Scales,

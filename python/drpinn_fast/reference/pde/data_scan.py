@@ -5,7 +5,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from drpinn_fast.problems import Problem
+from drpinn_fast.problems import SpatialProblem
 from drpinn_fast.problems.calling import EvaluationError
 from drpinn_fast.reference.pde.meshes import Mesh
 from drpinn_fast.reference.selection import Selection
@@ -20,8 +20,7 @@ _RESOLVED = 0.15  # a grid may miss this share of the data's mass, since the nex
 
 
 class DataScan:
-    def __init__(self, problem: Problem, dtype: torch.dtype, seed: int = 0) -> None:
-        assert problem.region is not None
+    def __init__(self, problem: SpatialProblem, dtype: torch.dtype, seed: int = 0) -> None:
         self.problem, self.region, self.dtype = problem, problem.region, dtype
         self._inside, self._on_edge = (
             Selection(problem, None, dtype, part) for part in (None, problem.flux)

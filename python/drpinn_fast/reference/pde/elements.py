@@ -7,7 +7,7 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from drpinn_fast.problems import Problem
+from drpinn_fast.problems import SpatialProblem
 from drpinn_fast.problems.operators import Coefficients
 from drpinn_fast.reference.pde.meshes import Mesh
 
@@ -22,7 +22,7 @@ class Elements:
     A flux acts at `flux_places`, on the free nodes `flux_nodes`, over `flux_areas`.
     """
 
-    def __init__(self, problem: Problem, mesh: Mesh, dtype: torch.dtype) -> None:
+    def __init__(self, problem: SpatialProblem, mesh: Mesh, dtype: torch.dtype) -> None:
         self.problem, self.mesh, self._dtype = problem, mesh, dtype
         places, areas = mesh.facet_points()
         middles = (places[:, 0] + (places - places[:, :1]).mean(1)).to(dtype)

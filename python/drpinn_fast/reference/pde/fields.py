@@ -1,10 +1,12 @@
 """Ever finer fields that solve a parabolic inclusion."""
 
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
 
+from drpinn_fast.problems import SpatialProblem
 from drpinn_fast.reference.pde.data_scan import DataScan
 from drpinn_fast.reference.pde.integrator import Bdf2Integrator, TooMuchWorkError
 from drpinn_fast.reference.pde.meshes import Mesh
@@ -49,8 +51,8 @@ class MeshField:
 
 def fields(selection: Selection, tolerance: float, joins: Sequence[float]) -> Iterator[MeshField]:
     """Each has half the spacing of the last, in space and in time."""
-    problem, region = selection.problem, selection.problem.region
-    assert region is not None
+    problem = cast(SpatialProblem, selection.problem)
+    region = problem.region
     scan = DataScan(problem, selection.dtype, seed=1)
     knots = sorted({*problem.breaks, *scan.sudden_times(at_every_place=True)})
     size, found = 0 * scan.least_size, 0

@@ -3,10 +3,12 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
 
+from drpinn_fast.problems import SpatialProblem
 from drpinn_fast.problems.calling import EvaluationError, linearized
 from drpinn_fast.reference.pde.elements import Elements
 from drpinn_fast.reference.pde.meshes import Mesh, Samples
@@ -38,7 +40,8 @@ class Bdf2Integrator:
         tolerance: float,
         longest: float,
     ) -> None:
-        self.selection, self.problem, self.mesh = selection, selection.problem, mesh
+        self.selection, self.mesh = selection, mesh
+        self.problem = cast(SpatialProblem, selection.problem)
         self.tolerance, self.longest = max(tolerance, 16 * selection.eps), longest
         self.elements = elements = Elements(self.problem, mesh, selection.dtype)
         self._places = mesh.nodes[elements.free]
