@@ -9,11 +9,12 @@ from torch import Tensor
 from drpinn_fast.ops import modes
 from drpinn_fast.ops.faces import apply
 from drpinn_fast.ops.faults import finite, required
-from drpinn_fast.sets.base import ConvexSet
+from drpinn_fast.sets.base import ControlForm, ConvexSet, Take
 from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Bands, Graph
 from drpinn_fast.sets.native import DerivedSet
+from drpinn_fast.sets.structure import Structure
 from drpinn_fast.sets.values import (
     Values,
     as_rows,
@@ -29,20 +30,33 @@ class Wrapper(ConvexSet):
     def __init__(self, inner: ConvexSet) -> None:
         self.inner = inner
         self.dim = inner.dim
-        self._boxlike, self._maps, self._switches = inner._boxlike, inner._maps, inner._switches
+
+    def _operands(self) -> tuple[ConvexSet, ...]:
+        return (self.inner,)
 
 
 class Similar(Wrapper):
-    """A set of the same shape as `inner`."""
+    """The image of `inner` under a similarity T, onto which x projects at T(Π(T⁻¹x))."""
 
-    # Properties, since the sets in older pickles have no such attributes.
-    @property
-    def _constrains(self) -> bool:  # type: ignore[override]
-        return self.inner._constrains
+    def _moved(self, point: Tensor, like: Tensor) -> Tensor:
+        """T(point), where `like` has the shape of the points."""
+        raise NotImplementedError
+
+
+class Multiple(Similar):
+    """A number, or one for each point, times `inner`."""
 
     @property
-    def _rounds(self) -> int:  # type: ignore[override]
-        return self.inner._rounds
+    def _structure(self) -> Structure:
+        return self.inner._structure._replace(separable=False, faceted=False)
+
+    def _around(self, inner: ConvexSet) -> ConvexSet:
+        """The same multiple of another set."""
+        raise NotImplementedError
+
+    def _control_form(self, like: Tensor, take: Take) -> ControlForm:
+        value, switching = self.inner._control_form(like, take)
+        return self._moved(value, like), switching and self._around(switching)
 
 
 class Shifted(Similar):
@@ -50,6 +64,13 @@ class Shifted(Similar):
         super().__init__(inner)
         self.shift = as_tensor(shift, "shift")
         self.dim = common_dimension(set=inner.dim, shift=width(self.shift))
+
+    @property
+    def _structure(self) -> Structure:
+        return self.inner._structure
+
+    def _moved(self, point: Tensor, like: Tensor) -> Tensor:
+        return point + self._shift(like)
 
     def _shift(self, x: Tensor) -> Tensor:
         return finite(fit(self.shift, x, "the shift"), "the shift of a set")
@@ -81,8 +102,27 @@ class Shifted(Similar):
     def _image(self, matrix: Tensor) -> ConvexSet:
         return Shifted(apply(matrix, self._shift(row_of(matrix))), self.inner._image(matrix))
 
+    def _normal_cone(self, x: Tensor, slack: Tensor) -> ConvexSet:
+        return self.inner._normal_cone(x - self._shift(x), slack)
 
-class Negated(Similar):
+    def _control_form(self, like: Tensor, take: Take) -> ControlForm:
+        value, switching = self.inner._control_form(like, take)
+        return self._moved(value, like), switching
+
+    def _regrouped_sum(self, other: ConvexSet) -> ConvexSet | None:
+        return Shifted(self.shift, other + self.inner)
+
+
+class Negated(Multiple):
+    def __neg__(self) -> ConvexSet:
+        return self.inner
+
+    def _moved(self, point: Tensor, like: Tensor) -> Tensor:
+        return -point
+
+    def _around(self, inner: ConvexSet) -> ConvexSet:
+        return -inner
+
     def _project(self, x: Tensor) -> Tensor:
         return -self.inner._project(-x)
 
@@ -107,8 +147,15 @@ class Negated(Similar):
     def _image(self, matrix: Tensor) -> ConvexSet:
         return self.inner._image(-matrix)
 
+    def _normal_cone(self, x: Tensor, slack: Tensor) -> ConvexSet:
+        return -self.inner._normal_cone(-x, slack)
 
-class Scaled(Similar):
+    def _regrouped_sum(self, other: ConvexSet) -> ConvexSet | None:
+        opposite = self.inner._regrouped_sum(-other)
+        return None if opposite is None else -opposite
+
+
+class Scaled(Multiple):
     def __init__(self, factor: Values, inner: ConvexSet, divide: bool = False) -> None:
         super().__init__(inner)
         self.factor, self.divide = as_tensor(factor, "factor"), divide
@@ -117,6 +164,12 @@ class Scaled(Similar):
                 f"the factor s of s * C must be a number or have shape (..., 1), got "
                 f"{tuple(self.factor.shape)}; torch.diag_embed(s) @ C scales each coordinate"
             )
+
+    def _moved(self, point: Tensor, like: Tensor) -> Tensor:
+        return self._factor(like) * point
+
+    def _around(self, inner: ConvexSet) -> ConvexSet:
+        return Scaled(self.factor, inner, self.divide)
 
     def _factor(self, x: Tensor) -> Tensor:
         factor = fit(self.factor, x, "the factor", 1)
@@ -167,11 +220,15 @@ class Scaled(Similar):
     def _image(self, matrix: Tensor) -> ConvexSet:
         return self.inner._image(self._factor(row_of(matrix))[..., None] * matrix)
 
+    def _normal_cone(self, x: Tensor, slack: Tensor) -> ConvexSet:
+        factor = self._factor(x)
+        return factor.sign() * self.inner._normal_cone(x / factor, slack / factor.abs())
+
 
 class Image(Wrapper, DerivedSet):
     def __init__(self, matrix: Values, inner: ConvexSet) -> None:
         super().__init__(inner)
-        if not inner._maps:
+        if not inner._structure.maps:
             raise TypeError(
                 f"M @ C is exact for polytopes, simplices, boxes, balls and ellipsoids, for "
                 f"switching terms, and for their shifts and multiples; not for {inner!r}"
@@ -179,6 +236,10 @@ class Image(Wrapper, DerivedSet):
         self.matrix = as_rows(matrix, "matrix", "n, d")
         common_dimension(set=inner.dim, **{"each row of the matrix": self.matrix.shape[-1]})
         self.dim = self.matrix.shape[-2]
+
+    @property
+    def _structure(self) -> Structure:
+        return Structure.inherited([self.inner._structure])._replace(maps=True)
 
     def _matrix(self, x: Tensor) -> Tensor:
         matrix = fit_matrix(self.matrix, x, "the matrix")
@@ -192,9 +253,10 @@ class Image(Wrapper, DerivedSet):
         return apply(matrix, self.inner._support_point(apply(matrix.mT, direction)))
 
     def _graph_residual(self, z: Tensor, graph: Graph) -> Tensor:
-        if not (self._switches or (self._boxlike and graph.bands is Bands.ALL)):
+        structure = self.inner._structure
+        if not (structure.switches or (structure.boxlike and graph.bands is Bands.ALL)):
             return z - self._project(z)
-        if self._boxlike:
+        if structure.boxlike:
             return self._generators(z, graph).graph_residual(z)
         matrix = self._matrix(z)
         injective = torch.linalg.matrix_rank(matrix.detach()) == matrix.shape[-1]
@@ -209,6 +271,11 @@ class Image(Wrapper, DerivedSet):
 
     def _image(self, matrix: Tensor) -> ConvexSet:
         return self.inner._image(matrix @ self._matrix(row_of(matrix)))
+
+    def _control_form(self, like: Tensor, take: Take) -> ControlForm:
+        matrix = self._matrix(like)
+        value, switching = self.inner._control_form(row_of(matrix).expand(len(like), -1), take)
+        return apply(matrix, value), switching and Image(matrix, switching)
 
 
 def row_of(matrix: Tensor) -> Tensor:

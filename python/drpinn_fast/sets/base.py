@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import torch
@@ -15,7 +15,13 @@ from drpinn_fast.sets import opaque
 from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Graph
+from drpinn_fast.sets.structure import Structure
 from drpinn_fast.sets.values import Values, as_metric, as_points
+
+# Gives the control's coordinates for a set that it is free in, and for their number.
+Take: TypeAlias = Callable[["ConvexSet", int], Tensor]
+# f + B u, and the switching terms, if there are any.
+ControlForm: TypeAlias = tuple[Tensor, "ConvexSet | None"]
 
 
 class ConvexSet:
@@ -34,13 +40,6 @@ class ConvexSet:
     """
 
     dim: int | None = None  # None for a set that exists in every dimension
-
-    # The algebra asks these before it builds anything.
-    _boxlike = False  # has `_generators`
-    _maps = False  # has `_image`
-    _constrains = False  # has `_constraints`
-    _rounds = 0  # balls and ellipsoids among those
-    _switches = False  # holds an exact Sign, Heaviside or NormalCone
 
     _operators: ClassVar[Any]  # given by operators.py, since what they build are subclasses
 
@@ -230,17 +229,44 @@ class ConvexSet:
         y, is_opaque = self._own_projection(z)
         return opaque.residual(z, y) if is_opaque else z - y
 
-    def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
-        """The set as the image of a box, in the dimension, dtype and device of `like`."""
-        raise NotImplementedError
+    def _normal_cone(self, x: Tensor, slack: Tensor) -> ConvexSet:
+        """The normal cone at the set's point x, which touches what lies within `slack` of it."""
+        return self._operators.normal_cone(self, x, slack)
+
+    # The set's structure. A new set states `_structure`, and the descriptions that it names.
+
+    @property
+    def _structure(self) -> Structure:
+        return Structure(masks=True)
 
     def _constraints(self, like: Tensor) -> Constraints:
         """The set as constraints, in the dimension, dtype and device of `like`."""
         raise NotImplementedError
 
+    def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
+        """The set as the image of a box, in the dimension, dtype and device of `like`."""
+        raise NotImplementedError
+
     def _image(self, matrix: Tensor) -> ConvexSet:
         """`matrix @ self` as a set that projects directly."""
         raise NotImplementedError
+
+    def _control_form(self, like: Tensor, take: Take) -> ControlForm:
+        """The set as f + B u + switching terms. A plain set is all control, or all switch."""
+        if self._structure.switches or self._has_band():
+            return torch.zeros_like(like), self
+        return take(self, like.shape[-1]), None
+
+    def _operands(self) -> tuple[ConvexSet, ...]:
+        """The sets that the algebra has shifted, mapped, summed or stacked to make this one."""
+        return ()
+
+    def _has_band(self) -> bool:
+        return any(operand._has_band() for operand in self._operands())
+
+    def _regrouped_sum(self, other: ConvexSet) -> ConvexSet | None:
+        """`other + self` with its terms in another order, where that may have a projection."""
+        return None
 
     def __and__(self, other: ConvexSet) -> ConvexSet:
         return self._operators.intersect(self, other)

@@ -8,11 +8,12 @@ from torch import Tensor
 from drpinn_fast.ops import kinds
 from drpinn_fast.ops.faces import apply
 from drpinn_fast.ops.faults import finite, required
-from drpinn_fast.sets.base import ConvexSet
+from drpinn_fast.sets.base import ControlForm, ConvexSet, Take
 from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Graph
 from drpinn_fast.sets.native import DerivedSet, NativeSet
+from drpinn_fast.sets.structure import Structure
 from drpinn_fast.sets.values import (
     Values,
     are_numbers,
@@ -28,13 +29,13 @@ from drpinn_fast.sets.values import (
 class Boxlike(ConvexSet):
     """A set that has `_generators`, and so has images."""
 
-    _boxlike = _maps = True
+    _structure = Structure(boxlike=True, maps=True)
 
     def _image(self, matrix: Tensor) -> ConvexSet:
         return zonotope(self._generators(matrix[..., 0, :], None).mapped(matrix))
 
 
-class Box(NativeSet, Boxlike):
+class Box(Boxlike, NativeSet):
     """The points with lower <= x <= upper.
 
     Args:
@@ -47,7 +48,7 @@ class Box(NativeSet, Boxlike):
         [1.0, 2.0]
     """
 
-    _constrains = True
+    _structure = Structure(constrains=True, boxlike=True, maps=True, separable=True, faceted=True)
 
     def __init__(self, lower: Values, upper: Values) -> None:
         self.lower, self.upper = as_tensor(lower, "lower"), as_tensor(upper, "upper")
@@ -79,6 +80,11 @@ class Box(NativeSet, Boxlike):
             lower, upper = lower + inset, upper - inset
         return Generators.of_box(lower, upper)
 
+    def _normal_cone(self, x: Tensor, slack: Tensor) -> ConvexSet:
+        lower, upper = self._bounds(x)
+        below, above = lower - x >= -slack, x - upper >= -slack
+        return Box(torch.where(below, -torch.inf, 0.0), torch.where(above, torch.inf, 0.0))
+
 
 class Singleton(Boxlike):
     """The set that holds one point.
@@ -92,7 +98,7 @@ class Singleton(Boxlike):
         5.0
     """
 
-    _constrains = True
+    _structure = Structure(constrains=True, boxlike=True, maps=True, separable=True, chooses=False)
 
     def __init__(self, point: Values) -> None:
         self.point = as_tensor(point, "point")
@@ -117,8 +123,17 @@ class Singleton(Boxlike):
         nothing = Generators.of_columns(like.new_zeros(like.shape[-1], 1), zero, zero)
         return nothing._replace(offset=self._point(like))
 
+    def _normal_cone(self, x: Tensor, slack: Tensor) -> ConvexSet:
+        return Box(-torch.inf, torch.inf)
 
-class Zonotope(NativeSet, Boxlike):
+    def _control_form(self, like: Tensor, take: Take) -> ControlForm:
+        return self._point(like), None
+
+    def _regrouped_sum(self, other: ConvexSet) -> ConvexSet | None:
+        return other + self.point
+
+
+class Zonotope(Boxlike, NativeSet):
     """matrix @ Box(lower, upper), projected onto without listing its vertices."""
 
     def __init__(self, matrix: Tensor, lower: Tensor, upper: Tensor) -> None:

@@ -12,6 +12,7 @@ from drpinn_fast.ops.faults import finite, required
 from drpinn_fast.sets.base import ConvexSet
 from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.native import NativeSet
+from drpinn_fast.sets.structure import Structure
 from drpinn_fast.sets.values import (
     Values,
     are_numbers,
@@ -28,11 +29,10 @@ from drpinn_fast.sets.values import (
 )
 
 
-class _Round(NativeSet):
+class Round(NativeSet):
     """center + frame @ (the unit ball)."""
 
-    _maps = _constrains = True
-    _rounds = 1
+    _structure = Structure(constrains=True, rounds=1, maps=True)
     center: Tensor | None = None
 
     def _stretch(self, rows: Tensor) -> Tensor:
@@ -59,7 +59,7 @@ class _Round(NativeSet):
         return self._checked_center(direction) + apply(frame, unit(apply(frame.mT, direction)))
 
 
-class Ball(_Round):
+class Ball(Round):
     """The points within `radius` of `center`, in any dimension.
 
     Args:
@@ -71,6 +71,8 @@ class Ball(_Round):
         >>> dr.Ball(5.0).project([6.0, 8.0]).tolist()
         [3.0, 4.0]
     """
+
+    _structure = Structure(constrains=True, rounds=1, maps=True, ball=True)
 
     def __init__(self, radius: Values, center: Values | None = None) -> None:
         self.radius = as_scalar(radius, "radius")
@@ -96,7 +98,7 @@ class Ball(_Round):
         return self._checked_center(direction) + radius * unit(direction)
 
 
-class _Axes(_Round):
+class _Axes(Round):
     def _constraints(self, like: Tensor) -> Constraints:
         _, axes, rotation, center = self._native(like)
         return Constraints(semi_axes=finite(axes, "semi_axes"), rotation=rotation, center=center)
@@ -191,6 +193,8 @@ def _fixed_ellipse(dtype: torch.dtype, a: float, b: float, angle: float) -> tupl
 
 class BallImage(ConvexSet):
     """matrix @ (the unit ball)."""
+
+    _structure = Structure()
 
     def __init__(self, matrix: Tensor) -> None:
         self.matrix = matrix

@@ -14,6 +14,7 @@ from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.graph import Graph
 from drpinn_fast.sets.native import NativeSet
 from drpinn_fast.sets.relaxation import project_nearest
+from drpinn_fast.sets.structure import Structure
 from drpinn_fast.sets.values import (
     Values,
     as_rows,
@@ -34,7 +35,11 @@ class Constrained(NativeSet):
     """A set that the intersection kernel serves, in any metric."""
 
     on_empty: OnEmpty = "raise"
-    _constrains = True
+
+    @property
+    def _structure(self) -> Structure:  # type: ignore[override]
+        chosen = () if self.on_empty == "raise" else (self.on_empty,)
+        return Structure(constrains=True, on_empty=chosen, faceted=True)
 
     def _choose(self, on_empty: OnEmpty) -> None:
         if on_empty not in ("raise", "nan", "nearest"):
@@ -70,7 +75,7 @@ class Constrained(NativeSet):
     def _support_point(self, direction: Tensor) -> Tensor:
         heading = unit(direction.double())
         kind, *parameters = self._native(heading)
-        point = support_point(kind, heading, parameters, is_round=self._rounds > 0)
+        point = support_point(kind, heading, parameters, is_round=self._structure.rounds > 0)
         return point.to(direction.dtype)
 
 
@@ -174,8 +179,8 @@ class Intersection(Constrained):
         for C in sets:
             if not isinstance(C, ConvexSet):
                 raise TypeError(f"Intersection takes sets, got {type(C).__name__}")
-        self._rounds = sum([C._rounds for C in sets])
-        if self._rounds > 1 or not all(C._constrains for C in sets):
+        parts = [C._structure for C in sets]
+        if sum([part.rounds for part in parts]) > 1 or not all(part.constrains for part in parts):
             raise TypeError(
                 f"the intersection of {' and '.join([type(C).__name__ for C in sets])} has no "
                 "exact projection. What works: any mix of Affine, Polyhedron, Box, Simplex and "
@@ -186,10 +191,16 @@ class Intersection(Constrained):
             [part for C in sets for part in (C.sets if type(C) is Intersection else [C])]
         )
         self.dim = common_dimension(**{f"set {i + 1}": C.dim for i, C in enumerate(sets)})
-        chosen = [C.on_empty for C in sets if isinstance(C, Constrained) and C.on_empty != "raise"]
+        chosen: list[Any] = [choice for part in parts for choice in part.on_empty]
         if on_empty == "raise" and "nan" in chosen and "nearest" in chosen:
             raise ValueError("the sets disagree on on_empty; give it to dr.Intersection")
         self._choose(chosen[0] if on_empty == "raise" and chosen else on_empty)
+
+    @property
+    def _structure(self) -> Structure:  # type: ignore[override]
+        parts = [C._structure for C in self.sets]
+        rounds = sum([part.rounds for part in parts])
+        return super()._structure._replace(rounds=rounds, faceted=not rounds, masks=True)
 
     def _constraints(self, like: Tensor) -> Constraints:
         return Constraints.of_all([C._constraints(like) for C in self.sets])

@@ -10,9 +10,10 @@ from drpinn_fast.sets.intersections import Intersection
 
 
 def project_in(C: ConvexSet, x: Tensor, metric: Tensor) -> Tensor:
-    if C._constrains and not C._rounds:
+    structure = C._structure
+    if structure.constrains and not structure.rounds:
         return Intersection(C)._project_in(x, metric)
-    if not C._maps:
+    if not structure.maps:
         raise TypeError(
             f"there is no exact projection onto this {type(C).__name__} in a metric. What works: "
             "intersections and their parts, polytopes, l1 balls, ellipsoids and switching terms, "

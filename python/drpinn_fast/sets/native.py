@@ -10,10 +10,13 @@ from drpinn_fast.ops import modes
 from drpinn_fast.ops.projections import run
 from drpinn_fast.sets.base import ConvexSet
 from drpinn_fast.sets.graph import Graph
+from drpinn_fast.sets.structure import Structure
 
 
 class NativeSet(ConvexSet):
     """A set that one native kernel serves."""
+
+    _structure = Structure()
 
     def _native(self, x: Tensor) -> tuple[Any, ...]:
         """The kernel's kind, then its parameters."""

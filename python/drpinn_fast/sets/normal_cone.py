@@ -1,20 +1,22 @@
-"""The normal cone of a convex set, for sweeping processes and obstacles."""
+"""The normal cone of a convex set, for sweeping processes and obstacles.
+
+For constraints g_i(y) <= 0, the cone at x holds the sums Σ λ_i ∇g_i(x) with λ_i >= 0, and λ_i = 0
+where g_i(x) < 0. A set that has no constraints, or a shorter way, gives its own `_normal_cone`.
+"""
 
 import torch
 from torch import Tensor
 
 from drpinn_fast.ops.faces import apply
 from drpinn_fast.ops.faults import finite, required
-from drpinn_fast.sets.algebra import Negated, Scaled, Shifted, row_of
+from drpinn_fast.sets.algebra import Shifted, row_of
 from drpinn_fast.sets.base import ConvexSet
-from drpinn_fast.sets.boxes import Box, Singleton, Zonotope, zonotope
-from drpinn_fast.sets.ellipsoids import Ball, Ellipse, Ellipsoid
+from drpinn_fast.sets.boxes import zonotope
+from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Graph
-from drpinn_fast.sets.intersections import Constrained, Polyhedron
 from drpinn_fast.sets.native import DerivedSet
-from drpinn_fast.sets.polytopes import Hull
-from drpinn_fast.sets.product import Product
+from drpinn_fast.sets.structure import Structure
 from drpinn_fast.sets.values import Values, as_rows, common_dimension, fit, join, unit
 
 
@@ -35,14 +37,15 @@ class NormalCone(DerivedSet):
         [2.0, 0.0]
     """
 
-    _maps = _switches = True
-
     def __init__(self, C: ConvexSet, x: Values) -> None:
         if not isinstance(C, ConvexSet):
             raise TypeError(f"C must be a ConvexSet, got {type(C).__name__}")
         self.C, self.x = C, as_rows(x, "x", "d")
         self.dim = common_dimension(C=C.dim, x=self.x.shape[-1])
-        self._boxlike = _has_facets(C)
+
+    @property
+    def _structure(self) -> Structure:
+        return Structure(boxlike=self.C._structure.faceted, maps=True, switches=True, chooses=False)
 
     def _point(self, like: Tensor) -> Tensor:
         return finite(fit(self.x, like, "x"), "the point of a NormalCone")
@@ -53,7 +56,7 @@ class NormalCone(DerivedSet):
         point = required(
             point, inside, "the NormalCone is empty, since its point is outside the set"
         )
-        return _cone_at(self.C, point, _slack(point))
+        return self.C._normal_cone(point, _slack(point))
 
     def _image(self, matrix: Tensor) -> ConvexSet:
         return matrix @ self._resolved(row_of(matrix))
@@ -83,28 +86,19 @@ def _rays(normals: Tensor, present: Tensor) -> Generators:
     return Generators.of_columns(normals.mT, normals.new_zeros(normals.shape[-2]), upper)
 
 
-def _has_facets(C: ConvexSet) -> bool:
-    return (
-        _has_facets(C.inner)
-        if isinstance(C, Shifted)
-        else isinstance(C, Box | Constrained) and not C._rounds
-    )
-
-
 def _facets(C: ConvexSet, x: Tensor) -> tuple[Tensor, Tensor]:
     """The unit outward normals, as rows, and how far x lies beyond each."""
     if isinstance(C, Shifted):
         return _facets(C.inner, x - C._shift(x))
-    A, b, E, e, lower, upper, axes, rotation, center = C._constraints(x)
-    parts = [] if A is None else [_half_spaces(A, b, x)]
-    if E is not None:
-        parts += [_half_spaces(E, e, x), _half_spaces(-E, -e, x)]
-    if lower is not None:
+    given = C._constraints(x)
+    parts = [] if given.A is None else [_half_spaces(given.A, given.b, x)]
+    if given.E is not None:
+        parts += [_half_spaces(given.E, given.e, x), _half_spaces(-given.E, -given.e, x)]
+    if given.lower is not None:
         identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-        parts += [(identity, x - upper), (-identity, lower - x)]
-    if axes is not None:  # by its tangent plane
-        normal, excess = _outward(Ellipsoid(axes, rotation, center), x)
-        parts.append((unit(normal)[..., None, :], excess))
+        parts += [(identity, x - given.upper), (-identity, given.lower - x)]
+    if given.semi_axes is not None:
+        parts.append(_tangent_plane(given, x))
     normals, excesses = zip(*parts, strict=True)
     return join(normals, -2), join(excesses)
 
@@ -117,41 +111,24 @@ def _half_spaces(rows: Tensor, bounds: Tensor, x: Tensor) -> tuple[Tensor, Tenso
     return normals, torch.where(real, apply(normals, x) - offsets, -torch.inf)
 
 
-def _outward(C: Ball | Ellipsoid | Ellipse, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The gradient of its level at x, and to first order how far x lies outside."""
-    inverse = torch.linalg.inv(C._frame(x))
-    on_sphere = apply(inverse, x - C._checked_center(x))
-    normal = apply(inverse.mT, on_sphere)
-    excess = (on_sphere.square().sum(-1, keepdim=True) - 1) / 2
-    return normal, excess.detach() / normal.detach().norm(dim=-1, keepdim=True)
+def _tangent_plane(given: Constraints, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The unit normal of the round part's level set at x, and to first order x's excess."""
+    axes = given.semi_axes
+    axes = required(axes, (axes > 0).all(-1), "a flat ball or ellipsoid has no NormalCone here")
+    offset = x if given.center is None else x - given.center
+    # Not the transpose, since a rotation need be orthogonal only to single precision.
+    inverse = None if given.rotation is None else torch.linalg.inv_ex(given.rotation)[0]
+    on_sphere = (offset if inverse is None else apply(inverse, offset)) / axes
+    gradient = on_sphere / axes if inverse is None else apply(inverse.mT, on_sphere / axes)
+    normal, level = unit(gradient), (on_sphere.square().sum(-1, keepdim=True) - 1) / 2
+    return normal[..., None, :], (level / (normal * gradient).sum(-1, keepdim=True)).detach()
 
 
-def _cone_at(C: ConvexSet, x: Tensor, slack: Tensor) -> ConvexSet:
-    if _has_facets(C) or isinstance(C, Constrained):
-        normals, excess = _facets(C, x)
-        return zonotope(_rays(normals, excess >= -slack))
-    if isinstance(C, Shifted):
-        return _cone_at(C.inner, x - C._shift(x), slack)
-    if isinstance(C, Negated):
-        return -_cone_at(C.inner, -x, slack)
-    if isinstance(C, Scaled):
-        factor = C._factor(x)
-        return factor.sign() * _cone_at(C.inner, x / factor, slack / factor.abs())
-    if isinstance(C, Product):
-        blocks = C._blocks(x)
-        cones = [_cone_at(part, block, slack) for part, block in blocks]
-        return Product(*cones, dims=[block.shape[-1] for _, block in blocks])
-    if isinstance(C, Singleton):
-        return Box(-torch.inf, torch.inf)
-    if isinstance(C, Hull):
-        edges = C._vertices(x) - x[..., None, :]
-        apart = edges.norm(dim=-1, keepdim=True) > slack[..., None]
-        return Polyhedron(torch.where(apart, edges, 0.0), 0.0)
-    if isinstance(C, Ball | Ellipsoid | Ellipse):
-        normal, excess = _outward(C, x)
-        ray = _rays(normal[..., None, :], excess >= -slack)
-        return Zonotope(ray.matrix, ray.lower, ray.upper)
-    raise TypeError(
-        f"there is no exact projection onto the normal cone of a {type(C).__name__}; "
-        "dr.solve needs none, since it uses the graph residual"
-    )
+def cone_of_constraints(C: ConvexSet, x: Tensor, slack: Tensor) -> ConvexSet:
+    if not C._structure.constrains:
+        raise TypeError(
+            f"there is no exact projection onto the normal cone of a {type(C).__name__}; "
+            "dr.solve needs none, since it uses the graph residual"
+        )
+    normals, excess = _facets(C, x)
+    return zonotope(_rays(normals, excess >= -slack))

@@ -6,6 +6,7 @@ from drpinn_fast.sets.algebra import Image, Negated, Scaled, Shifted
 from drpinn_fast.sets.base import ConvexSet
 from drpinn_fast.sets.intersections import Intersection
 from drpinn_fast.sets.metric import project_in
+from drpinn_fast.sets.normal_cone import cone_of_constraints
 from drpinn_fast.sets.step_products import product_of_steps
 from drpinn_fast.sets.sums import minkowski_sum
 from drpinn_fast.sets.values import Values
@@ -18,7 +19,7 @@ class Operators:
         return Shifted(second, first)
 
     def negate(self, inner: ConvexSet) -> ConvexSet:
-        return inner.inner if isinstance(inner, Negated) else Negated(inner)
+        return Negated(inner)
 
     def multiply(self, inner: ConvexSet, factor: ConvexSet | Values) -> ConvexSet:
         if isinstance(factor, ConvexSet):
@@ -35,6 +36,9 @@ class Operators:
 
     def project_in(self, inner: ConvexSet, x: Tensor, metric: Tensor) -> Tensor:
         return project_in(inner, x, metric)
+
+    def normal_cone(self, inner: ConvexSet, x: Tensor, slack: Tensor) -> ConvexSet:
+        return cone_of_constraints(inner, x, slack)
 
     def map(self, matrix: Values, inner: ConvexSet) -> ConvexSet:
         return Image(matrix, inner)

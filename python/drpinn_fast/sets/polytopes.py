@@ -13,7 +13,9 @@ from drpinn_fast.ops.faces import apply, rows_of
 from drpinn_fast.ops.faults import finite, required
 from drpinn_fast.sets.base import ConvexSet
 from drpinn_fast.sets.constraints import Constraints
+from drpinn_fast.sets.intersections import Polyhedron
 from drpinn_fast.sets.native import NativeSet
+from drpinn_fast.sets.structure import Structure
 from drpinn_fast.sets.values import (
     Values,
     are_numbers,
@@ -30,7 +32,7 @@ from drpinn_fast.sets.values import (
 class Hull(NativeSet):
     """A set whose vertices can be listed."""
 
-    _maps = True
+    _structure = Structure(maps=True)
 
     def _vertices(self, like: Tensor) -> Tensor:
         raise NotImplementedError
@@ -42,6 +44,11 @@ class Hull(NativeSet):
         vertices = self._vertices(direction)
         best = apply(vertices.detach(), direction.detach()).argmax(-1, keepdim=True)
         return rows_of(vertices, best)[..., 0, :]
+
+    def _normal_cone(self, x: Tensor, slack: Tensor) -> ConvexSet:
+        edges = self._vertices(x) - x[..., None, :]
+        apart = edges.norm(dim=-1, keepdim=True) > slack[..., None]
+        return Polyhedron(torch.where(apart, edges, 0.0), 0.0)
 
 
 class Polytope(Hull):
@@ -123,7 +130,7 @@ class Simplex(Hull):
         [0.5, 0.5, 0.0]
     """
 
-    _constrains = True
+    _structure = Structure(constrains=True, maps=True, masks=True)
 
     def __init__(self, total: Values = 1.0) -> None:
         self.total = as_scalar(total, "total")

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from drpinn_fast.sets.base import ConvexSet
+from drpinn_fast.sets.base import ControlForm, ConvexSet, Take
 from drpinn_fast.sets.boxes import Boxlike, Singleton
 from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Graph, nudged_mean
+from drpinn_fast.sets.structure import Structure
 from drpinn_fast.sets.values import Values, common_dimension, join
 
 
@@ -38,12 +39,31 @@ class Product(Boxlike):
             for i, part in enumerate(self.sets)
         )
         self.dim = None if None in self.dims else sum(dim or 0 for dim in self.dims)
-        self._boxlike = self._maps = all(part._boxlike for part in self.sets)
-        self._switches = any(part._switches for part in self.sets)
 
     @property
-    def _constrains(self) -> bool:  # type: ignore[override]
-        return all(part._constrains and not part._rounds for part in self.sets)
+    def _structure(self) -> Structure:  # type: ignore[override]
+        parts = [part._structure for part in self.sets]
+        return Structure.inherited(parts)._replace(
+            constrains=all(part.constrains and not part.rounds for part in parts),
+            masks=any(part.masks for part in parts),
+            separable=all(part.separable for part in parts),
+        )
+
+    def _operands(self) -> tuple[ConvexSet, ...]:
+        return self.sets
+
+    def _control_form(self, like: Tensor, take: Take) -> ControlForm:
+        blocks = self._blocks(like)
+        values, switching = zip(*[part._control_form(x, take) for part, x in blocks], strict=True)
+        if not any(switching):
+            return join(values), None
+        dims = [block.shape[-1] for _, block in blocks]
+        return join(values), Product(*[term or 0.0 for term in switching], dims=dims)
+
+    def _normal_cone(self, x: Tensor, slack: Tensor) -> ConvexSet:
+        blocks = self._blocks(x)
+        cones = [part._normal_cone(block, slack) for part, block in blocks]
+        return Product(*cones, dims=[block.shape[-1] for _, block in blocks])
 
     def _constraints(self, like: Tensor) -> Constraints:
         parts, first = [], 0
@@ -82,7 +102,7 @@ class Product(Boxlike):
 
     def _graph_residual(self, z: Tensor, graph: Graph) -> Tensor:
         def residual(part: ConvexSet, block: Tensor) -> Tensor:
-            if part._switches or not graph.margin:
+            if not graph.margin or part._structure.switches:
                 return part._graph_residual(block, graph)
             nudges = graph.margin * block.detach().abs().amax().expand(block.shape[-1])
             return nudged_mean(lambda v: part._graph_residual(v, graph), block, nudges)

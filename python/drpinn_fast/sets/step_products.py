@@ -5,11 +5,12 @@ import functools
 import torch
 from torch import Tensor
 
-from drpinn_fast.sets.algebra import Negated, Scaled, Shifted
+from drpinn_fast.sets.algebra import Multiple, Negated, Shifted
 from drpinn_fast.sets.base import ConvexSet
 from drpinn_fast.sets.boxes import BoxImage
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Graph
+from drpinn_fast.sets.structure import Structure
 from drpinn_fast.sets.switching import Heaviside, Sign, Step
 from drpinn_fast.sets.values import common_dimension
 
@@ -17,7 +18,7 @@ from drpinn_fast.sets.values import common_dimension
 class StepProduct(BoxImage):
     """The product of `steps`, coordinate by coordinate. Where `flips` says so, of 1 - step."""
 
-    _switches = True
+    _structure = Structure(boxlike=True, maps=True, switches=True, chooses=False)
 
     def __init__(self, steps: tuple[Step, ...], flips: tuple[bool, ...]) -> None:
         self.steps, self.flips = steps, flips
@@ -55,10 +56,8 @@ def _signed_least(a: Tensor, b: Tensor) -> Tensor:
 
 def product_of_steps(first: ConvexSet, second: ConvexSet) -> ConvexSet:
     for one, other in ((first, second), (second, first)):
-        if isinstance(one, Scaled):
-            return Scaled(one.factor, product_of_steps(one.inner, other), one.divide)
-        if isinstance(one, Negated):
-            return -product_of_steps(one.inner, other)
+        if isinstance(one, Multiple):
+            return one._around(product_of_steps(one.inner, other))
     a, b = _as_product(first), _as_product(second)
     return StepProduct(a.steps + b.steps, a.flips + b.flips)
 
@@ -71,7 +70,7 @@ def _as_product(C: ConvexSet) -> StepProduct:
         is_one = C.shift.ndim == 0 and not C.shift.requires_grad and C.shift == 1
         if is_one and isinstance(C.inner.inner, Heaviside):
             step, flip = C.inner.inner, True
-    if isinstance(step, Step) and step._boxlike and step._switches and not step.band.ndim:
+    if isinstance(step, Step) and step._switches and not (step.euclidean or step.band.ndim):
         return StepProduct((step,), (flip,))
     raise TypeError(
         "sets do not multiply, except Sign(s), Heaviside(s) and 1 - Heaviside(s) without a band, "

@@ -4,84 +4,86 @@ from typing import Any
 
 from torch import Tensor
 
-from drpinn_fast.sets.algebra import Negated, Shifted, Similar, Wrapper
-from drpinn_fast.sets.base import ConvexSet
+from drpinn_fast.sets.algebra import Similar
+from drpinn_fast.sets.base import ControlForm, ConvexSet, Take
 from drpinn_fast.sets.boxes import BoxImage, Singleton
-from drpinn_fast.sets.ellipsoids import Ball
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Graph
-from drpinn_fast.sets.product import Product
-from drpinn_fast.sets.switching import Step
-from drpinn_fast.sets.values import common_dimension, fit
+from drpinn_fast.sets.structure import Structure
+from drpinn_fast.sets.values import common_dimension
 
 
-class BoxSum(BoxImage):
+class Sum(ConvexSet):
+    """The Minkowski sum of its two operands."""
+
+    def _support_point(self, direction: Tensor) -> Tensor:
+        first, second = self._operands()
+        return first._support_point(direction) + second._support_point(direction)
+
+    def _control_form(self, like: Tensor, take: Take) -> ControlForm:
+        (first, one), (second, other) = [C._control_form(like, take) for C in self._operands()]
+        return first + second, one + other if one and other else one or other
+
+
+class BoxSum(Sum, BoxImage):
+    """A sum of images of boxes, which is the image of one longer box."""
+
     def __init__(self, first: ConvexSet, second: ConvexSet) -> None:
         self.first, self.second = first, second
         self.dim = common_dimension(first=first.dim, second=second.dim)
-        self._switches = first._switches or second._switches
+
+    @property
+    def _structure(self) -> Structure:  # type: ignore[override]
+        return Structure.inherited([self.first._structure, self.second._structure])
+
+    def _operands(self) -> tuple[ConvexSet, ...]:
+        return self.first, self.second
 
     def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
         return Generators.sum([term._generators(like, graph) for term in (self.first, self.second)])
 
 
-class Dilated(ConvexSet):
+class Dilated(Sum):
     """A set plus a ball, which may be shifted, negated or scaled."""
 
     def __init__(self, inner: ConvexSet, ball: ConvexSet) -> None:
         self.inner, self.ball = inner, ball
         self.dim = common_dimension(set=inner.dim, ball=ball.dim)
 
+    @property
+    def _structure(self) -> Structure:
+        # Its residual is the distance, so to the solver it holds no exact switch.
+        return Structure(on_empty=self.inner._structure.on_empty)
+
+    def _operands(self) -> tuple[ConvexSet, ...]:
+        return self.inner, self.ball
+
     def _project(self, x: Tensor) -> Tensor:
         core = self.inner._project(x - _center_of(self.ball, x))
         return core + self.ball._project(x - core)
 
-    def _support_point(self, direction: Tensor) -> Tensor:
-        return self.inner._support_point(direction) + self.ball._support_point(direction)
+    def _regrouped_sum(self, other: ConvexSet) -> ConvexSet | None:
+        return None if other._structure.switches else Dilated(other + self.inner, self.ball)
 
 
-def _core_of(C: ConvexSet) -> ConvexSet:
-    return _core_of(C.inner) if isinstance(C, Similar) else C
-
-
-def _center_of(ball: Any, x: Tensor) -> Tensor | float:
-    if isinstance(ball, Ball):
-        return 0.0 if ball.center is None else fit(ball.center, x, "center")
-    center = _center_of(ball.inner, x)
-    if isinstance(ball, Shifted):
-        return center + ball._shift(x)
-    return -center if isinstance(ball, Negated) else ball._factor(x) * center
-
-
-def terms_of(C: ConvexSet) -> list[ConvexSet]:
-    """The sets that the algebra has built it from."""
-    if isinstance(C, BoxSum):
-        return terms_of(C.first) + terms_of(C.second)
-    if isinstance(C, Product):
-        return [term for part in C.sets for term in terms_of(part)]
-    return terms_of(C.inner) if isinstance(C, Wrapper) else [C]
-
-
-def has_band(C: ConvexSet) -> bool:
-    return any(isinstance(term, Step) and term.band.any() for term in terms_of(C))
+def _center_of(ball: Any, x: Tensor) -> Tensor:
+    if isinstance(ball, Similar):
+        return ball._moved(_center_of(ball.inner, x), x)
+    return x.new_zeros(()) if ball.center is None else ball._center(x)
 
 
 def minkowski_sum(first: ConvexSet, second: ConvexSet) -> ConvexSet:
-    for one, other in ((first, second), (second, first)):
+    orders = (first, second), (second, first)
+    for one, other in orders:
         if isinstance(other, Singleton):
             return one + other.point
-        if isinstance(_core_of(other), Ball) and (not one._switches or has_band(one)):
+        if other._structure.ball and (not one._structure.switches or one._has_band()):
             return Dilated(one, other)
-    if first._boxlike and second._boxlike:
+    if first._structure.boxlike and second._structure.boxlike:
         return BoxSum(first, second)
-    for one, other in ((first, second), (second, first)):
-        # The terms inside may still go together, in another order.
-        if isinstance(other, Dilated) and not one._switches:
-            return Dilated(minkowski_sum(one, other.inner), other.ball)
-        if isinstance(other, Shifted):
-            return Shifted(other.shift, minkowski_sum(one, other.inner))
-        if isinstance(other, Negated) and isinstance(other.inner, Dilated | Shifted | Singleton):
-            return -minkowski_sum(-one, other.inner)
+    for one, other in orders:
+        if (regrouped := other._regrouped_sum(one)) is not None:
+            return regrouped
     raise TypeError(
         f"the sum of {first!r} and {second!r} has no exact projection. What works: a set plus a "
         "vector or a Ball, and any sum of boxes, Sign and Heaviside terms, and normal cones of "

@@ -10,11 +10,14 @@ from drpinn_fast.sets.boxes import Box, BoxImage
 from drpinn_fast.sets.ellipsoids import Ball
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Bands, Graph
+from drpinn_fast.sets.structure import Structure
 from drpinn_fast.sets.values import Values, as_tensor, common_dimension, fit, unit, width
 
 
 class Step(BoxImage):
     _below: float  # the value left of zero; it is 1 to the right
+    _switches = False  # whether the band is known to be zero in some coordinate
+    euclidean = False
 
     def __init__(self, s: Values, band: Values = 0.0) -> None:
         self.s, self.band = as_tensor(s, "s"), as_tensor(band, "band")
@@ -25,6 +28,14 @@ class Step(BoxImage):
             self._switches = band == 0
         elif modes.is_plain((self.band,)):  # only the solver asks, and it never traces
             self._switches = not self.band.all()
+
+    @property
+    def _structure(self) -> Structure:  # type: ignore[override]
+        boxlike = not self.euclidean
+        return Structure(boxlike=boxlike, maps=True, switches=self._switches, chooses=False)
+
+    def _has_band(self) -> bool:
+        return bool(self.band.any())
 
     def _argument(self, like: Tensor) -> Tensor:
         return finite(fit(self.s, like, "s"), f"the argument of {type(self).__name__}")
@@ -84,14 +95,13 @@ class Sign(Step):
     """
 
     _below = -1.0
-    euclidean = False
 
     def __init__(self, s: Values, band: Values = 0.0, *, euclidean: bool = False) -> None:
         super().__init__(s, band)
         if euclidean:
             if width(self.band) not in (None, 1):
                 raise ValueError("the band of a Euclidean Sign must be a number or (..., 1)")
-            self.euclidean, self._boxlike = True, False
+            self.euclidean = True
 
     def _resolved(self, x: Tensor) -> ConvexSet:
         if not self.euclidean:
