@@ -35,7 +35,40 @@ def test_no_layer_imports_a_later_one():
     assert ("sets", "ops.faults") in edges
     assert not [(a, b) for a, b in edges if LAYERS.index(a) < LAYERS.index(layer(b))]
     assert not [(a, b) for a, b in edges if "_native" in b and a != "ops"]
-    assert not [b for a, b in edges if a == "optimizers" and layer(b) not in (a, "numerics")]
+    assert {layer(name) for name in SOURCES} <= {*LAYERS, "__init__", "__main__", "_solver"}
+
+
+def test_no_method_imports_another():
+    def method(module):
+        parts = module.split(".")
+        return parts[1] if parts[0] == "methods" and (ROOT / Path(*parts[:2])).is_dir() else None
+
+    inside = [name for name in SOURCES if name.startswith("methods.")]
+    assert {"network", "splines", "collocation"} <= set(map(method, inside))
+    edges = [(a, b) for a in inside for b in imports_of(a) if b.startswith("methods.")]
+    assert not [(a, b) for a, b in edges if method(b) not in (None, method(a))]
+
+
+def test_numerics_know_nothing_of_inclusions():
+    edges = {(layer(a), layer(b)) for a in SOURCES for b in imports_of(a)}
+    assert {b for a, b in edges if a == "numerics"} <= {"numerics"}
+    assert {b for a, b in edges if a == "optimizers"} <= {"numerics", "optimizers"}
+
+
+def test_a_problems_family_is_asked_only_on_the_way_in():
+    """No loop asks for it, and nothing asks for a kind of PDE or reads the family off the data."""
+    texts = {name: path.read_text() for name, path in SOURCES.items() if layer(name) != "problems"}
+
+    def matching(pattern):
+        return {name for name, text in texts.items() if re.search(pattern, text)}
+
+    assert not matching(r"isinstance\(.*ParabolicInclusion|region is (not )?None|\.inputs [<>=!]")
+    asking = matching(r"isinstance\(.*(SpatialProblem|DifferentialInclusion)")
+    assert {name for name in asking if layer(name) == "methods"} == {
+        "methods.collocation.defaults",
+        "methods.splines.defaults",
+        "methods.network.terms",  # which lists the terms of the loss, once
+    }
 
 
 def test_there_is_no_circle():
@@ -46,8 +79,8 @@ def test_there_is_no_circle():
 def test_the_seams_hold():
     for name, path in SOURCES.items():
         text = path.read_text()
-        if layer(name) != "problems":
-            assert not re.search(r"isinstance\(.*(Differential|Parabolic)Inclusion", text), name
+        if layer(name) != "storage":
+            assert not re.search(r"\bedition", text, re.IGNORECASE), name
         if layer(name) != "sets":
             assert not re.search(r"\._(switches|graph_residual|project|frame|vertices)\b", text), (
                 name

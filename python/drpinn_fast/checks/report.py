@@ -116,6 +116,9 @@ class Diagnostics(NamedTuple):
     choice: Choice | None = None
 
 
+UNFINISHED = Diagnostics("the steps ran out", Status.NOT_OPTIMAL, ("more steps",))  # for a search
+
+
 def assess(
     criteria: Criteria, pieces: Pieces, diagnostics: Diagnostics
 ) -> tuple[Report, Estimate | None]:

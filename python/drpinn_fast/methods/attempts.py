@@ -57,7 +57,6 @@ class Attempts:
         return self.current.advance(step, planned, generator)
 
     def reconsider(self, estimate: Estimate | None, generator: torch.Generator) -> bool:
-        """After a failed check. Returns whether training goes on."""
         settings, lessons = self.settings, self.lessons
         if self.current.stuck or lessons.attempts == self.current.most_attempts:
             return False

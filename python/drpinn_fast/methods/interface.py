@@ -76,7 +76,8 @@ class Trainer(Protocol):
     def diagnostics(self) -> Diagnostics: ...
 
     def reconsider(self, estimate: Estimate | None, generator: torch.Generator) -> bool:
-        """After a failed check. Returns whether training goes on."""
+        """Is called after a failed check, and returns whether training goes on."""
+        return False
 
     def state_dict(self) -> dict[str, Any]: ...
 

@@ -1,4 +1,8 @@
-"""Fits a PDE's unknowns by Gauss–Newton steps, with a solution trained for each value tried."""
+"""The Gauss–Newton method for a PDE's unknowns p: the least sum of squared misses, |m(p)|².
+
+Each value that is tried gets a solution of its own by any method, and the Jacobian comes from
+differences of those. So a step costs a solve for each unknown, and finds only a local optimum.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,8 +16,7 @@ from torch import Tensor
 
 from drpinn_fast.checks.choice import Choice, standard_errors
 from drpinn_fast.checks.estimate import Estimate
-from drpinn_fast.checks.report import Diagnostics
-from drpinn_fast.checks.status import Status
+from drpinn_fast.checks.report import UNFINISHED, Diagnostics
 from drpinn_fast.methods.interface import GoalSettings, Method, Trainer
 from drpinn_fast.models.pieces import Pieces
 from drpinn_fast.models.trial import Trial
@@ -21,12 +24,9 @@ from drpinn_fast.problems import Problem
 from drpinn_fast.storage.records import as_saved, from_saved
 
 _LAXER = 8  # the goal, while values are tried
-_DIFFERENCE = 0.04  # of a number's size; a smaller one would show the training's own error
+_DIFFERENCE = 0.04  # of a parameter's size; a smaller one would show the training's own error
 _MOST_CHANGE = 1.5  # of its size in one step
-_SETTLED, _OF_ERROR = (
-    1e-3,
-    0.1,
-)  # a step that is under this share of its size, or its standard error
+_SETTLED, _OF_ERROR = 1e-3, 0.1  # a step is small under this share of its size, or of its error
 _MOST_STEPS, _HALVINGS = 20, 4
 
 
@@ -91,54 +91,38 @@ class Calibration:
             return self.final.advance(step - search.steps, planned - search.steps, generator)
         parameters, sizes = search.parameters, self._sizes()
         misses = self._misses(parameters) if search.misses is None else search.misses
-        hops = torch.where(
-            parameters + _DIFFERENCE * sizes > self._upper,
-            -_DIFFERENCE * sizes,
-            _DIFFERENCE * sizes,
-        )
+        hops = _DIFFERENCE * sizes
+        hops = torch.where(parameters + hops > self._upper, -hops, hops)
         ends = (parameters + torch.diag(hops)).clamp(self._lower, self._upper)
-        jacobian = torch.stack([self._misses(end) - misses for end in ends], 1) / (
-            ends.diagonal() - parameters
-        )
+        changes = torch.stack([self._misses(end) - misses for end in ends], 1)
+        jacobian = changes / (ends.diagonal() - parameters)
         bounds = (
             ((limit - parameters) / sizes).clamp(-_MOST_CHANGE, _MOST_CHANGE).numpy()
             for limit in (self._lower, self._upper)
         )
-        rows = torch.cat(
-            [jacobian * sizes, 1e-3 * (jacobian * sizes).norm() * torch.eye(len(sizes))]
-        )
+        scaled = jacobian * sizes
+        rows = torch.cat([scaled, 1e-3 * scaled.norm() * torch.eye(len(sizes))])
         found = scipy.optimize.lsq_linear(
             rows.numpy(), np.pad(-misses.numpy(), (0, len(sizes))), tuple(bounds), "bvls"
         )
         change, loss = sizes * torch.from_numpy(found.x), misses.square().sum().item()
-        search.information, search.steps = (
-            jacobian.T @ jacobian / self._seen.count,
-            search.steps + 1,
-        )
+        search.information = jacobian.T @ jacobian / self._seen.count
+        search.steps += 1
         # A step of a tenth of a standard error gains a hundredth of one value's squared miss.
-        is_small = (change.abs() <= _SETTLED * sizes).all() or (
-            jacobian @ change
-        ).square().sum() <= _OF_ERROR**2 * loss / self._seen.count
-        search.misses, search.is_over, search.optimality_gap = (
-            misses,
-            True,
-            0.0 if is_small else math.inf,
-        )
+        gains_little = (jacobian @ change).square().sum() <= _OF_ERROR**2 * loss / self._seen.count
+        is_small = (change.abs() <= _SETTLED * sizes).all() or gains_little
+        search.misses, search.is_over, search.optimality_gap = misses, True, math.inf
         for power in range(_HALVINGS * (not is_small)):
             trial = (parameters + change / 2**power).clamp(self._lower, self._upper)
             if (reached := self._misses(trial)).square().sum() < loss:
-                search.parameters, search.misses, search.is_over = (
-                    trial,
-                    reached,
-                    search.steps == _MOST_STEPS,
-                )
+                search.parameters, search.misses = trial, reached
+                search.is_over = search.steps == _MOST_STEPS
                 break
         else:
             # What no step can gain is within the training's own error, if it is that small.
             search.parameters = (parameters + change * is_small).clamp(self._lower, self._upper)
-            search.optimality_gap = (
-                0.0 if is_small or (change.abs() <= _DIFFERENCE / 4 * sizes).all() else math.inf
-            )
+            if is_small or (change.abs() <= _DIFFERENCE / 4 * sizes).all():
+                search.optimality_gap = 0.0
         self.final = self._for(search.parameters, self.settings)
         return loss / self._seen.count
 
@@ -156,11 +140,7 @@ class Calibration:
             search.information, self._sizes(), misfit, self._seen.count, list(values), blur=1e-2
         )
         choice = Choice(values, self.problem.horizon, None, misfit, errors, search.optimality_gap)
-        if not search.is_over:
-            return Diagnostics(
-                "the steps ran out", Status.NOT_OPTIMAL, ("more steps",), choice=choice
-            )
-        return self.final.diagnostics()._replace(choice=choice)
+        return (self.final.diagnostics() if search.is_over else UNFINISHED)._replace(choice=choice)
 
     def state_dict(self) -> dict[str, Any]:
         return {"search": as_saved(self.search), "final": self.final.state_dict()}

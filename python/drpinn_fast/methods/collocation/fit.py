@@ -1,4 +1,8 @@
-"""One path in training: damped Newton steps on its loss, and updates of the constraints' shifts."""
+"""Damped Newton steps on one path's augmented Lagrangian, with a second-order correction.
+
+A step solves (H + λ M) s = -g, where M weighs each unknown by its scale. A parameter at a bound
+is held there. The path's knots and the penalty do not change here.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -24,7 +28,7 @@ _DAMPING_DOWN, _DAMPING_UP = 5, 4
 _SHORTENINGS, _SHORTER = 8, 0.4  # of a step that does not gain this share of what it promised:
 _SUFFICIENT = 1e-3
 _UNDER_WAY = 1e-3
-_MOST_CHANGE = 0.5  # of a number's size in one step
+_MOST_CHANGE = 0.5  # of a parameter's size in one step
 
 
 @dataclass
@@ -40,7 +44,7 @@ class Step(NamedTuple):
 
 
 class PathFit:
-    """With `only_follows`, the start, the controls and the numbers stay as they are."""
+    """With `only_follows`, the start, the controls and the parameters stay as they are."""
 
     def __init__(
         self,
@@ -57,32 +61,22 @@ class PathFit:
         self.path = path = Path(path.knots, weights, path.dim)
         terms = path_terms(problem, path, scales)[: 1 if only_follows else None]
         self.terms = [CollocatedTerm(problem, path, term) for term in terms]
-        self._bounds = (
-            torch.tensor([[u.lower, u.upper] for u in self._unknowns], dtype=torch.float64)
-            .view(-1, 2)
-            .T
-        )
+        bounds = [[u.lower, u.upper] for u in self._unknowns]
+        self._bounds = weights.new_tensor(bounds).view(-1, 2).T
         self._only_follows = only_follows
         widths = path.knots.diff()[:, None]
         lengths = torch.cat([widths.repeat_interleave(3, 0), widths[-1:]])
-        states, controls = (
-            lengths / 3 / scales.state**2,
-            (widths / 2 / scales.control**2)[:, None].expand(-1, 2, -1),
-        )
+        states = lengths / 3 / scales.state**2
+        controls = (widths / 2 / scales.control**2)[:, None].expand(-1, 2, -1)
         self._metric = Path.through(path.knots, states, controls).weights
-        is_held = Path.through(
-            path.knots, (torch.arange(len(states)) == 0)[:, None].expand_as(states), controls > 0
-        ).weights
-        self._is_held = (
-            torch.cat([is_held, parameters.new_ones(len(parameters), dtype=torch.bool)])
-            & only_follows
-        )
+        is_start = (torch.arange(len(states)) == 0)[:, None].expand_as(states)
+        is_held = Path.through(path.knots, is_start, controls > 0).weights
+        self._is_held = torch.cat([is_held, is_held.new_ones(len(parameters))]) & only_follows
 
     def sizes(self) -> Tensor:
-        """Of the numbers."""
-        return self.parameters.abs().maximum(
-            self.parameters.new_tensor([u.unit / 10 for u in self._unknowns])
-        )
+        """The size of each parameter, against which its changes are measured."""
+        least = self.parameters.new_tensor([u.unit / 10 for u in self._unknowns])
+        return self.parameters.abs().maximum(least)
 
     def _assembled(
         self, penalty: float, *, is_exact: bool
@@ -95,11 +89,8 @@ class PathFit:
 
     def step(self, pace: Pace) -> Step:
         found, gradient, system = self._assembled(pace.penalty, is_exact=not self._only_follows)
-        loss, count, (lower, upper) = (
-            total(self.terms, self.vector, pace.penalty)[1],
-            len(self.path.weights),
-            self._bounds,
-        )
+        loss = total(self.terms, self.vector, pace.penalty)[1]
+        count, (lower, upper) = len(self.path.weights), self._bounds
         is_held, metric = self._is_held.clone(), torch.cat([self._metric, self.sizes() ** -2])
         is_held[count:] |= torch.where(
             gradient[count:] > 0, self.parameters <= lower, self.parameters >= upper
@@ -110,12 +101,8 @@ class PathFit:
             pace.damping *= _DAMPING_UP
         step = -system.solve(gradient)
         promised = -(gradient @ step).item() / 2
-        reach = (
-            torch.cat([step[count:].abs() / self.sizes(), step.new_tensor([_MOST_CHANGE])])
-            .max()
-            .item()
-        )
-        first = share = _MOST_CHANGE / reach
+        changes = torch.cat([step[count:].abs() / self.sizes(), step.new_tensor([_MOST_CHANGE])])
+        first = share = _MOST_CHANGE / changes.max().item()
         bend = None
         for _ in range(_SHORTENINGS):
             trial = self.vector + share * step + (0 if bend is None else share**2 * bend)
@@ -143,7 +130,7 @@ class PathFit:
         return [one for one in self.terms if one.term.is_constraint]
 
     def violation(self) -> tuple[float, float]:
-        """Of the constraints or their complementarity: the largest, and the mean squares' sum."""
+        """The largest miss of a constraint or its complementarity, and the mean squares' sum."""
         gaps = [
             (one, one.evaluate(self.vector, 1)[0] - one.multipliers) for one in self._constraints()
         ]
@@ -151,53 +138,43 @@ class PathFit:
         return max(gap.abs().max().item() / one.term.leniency for one, gap in gaps), squares
 
     def update_multipliers(self, factor: float) -> None:
-        """For a penalty that then grows by this factor."""
+        """Multipliers are stored over the penalty, which is about to grow by this factor."""
         for one in self._constraints():
             one.multipliers = one.evaluate(self.vector, 1)[0] / factor
 
     def take_multipliers(self, other: "PathFit") -> None:
         for one, old in zip(self.terms, other.terms, strict=False):
             if len(old.multipliers) == len(old.shares):
-                rows = torch.bucketize(
-                    one.shares[:, 0].contiguous(), (old.shares[1:, 0] + old.shares[:-1, 0]) / 2
-                )
+                middles = (old.shares[1:, 0] + old.shares[:-1, 0]) / 2
+                rows = torch.bucketize(one.shares[:, 0].contiguous(), middles)
                 one.multipliers = old.multipliers[rows]
 
     def objective(self, vector: Tensor | None = None) -> float:
         """The cost, or half of the mean squared miss of the observations."""
         others = [one for one in self.terms if not one.term.is_constraint]
-        return (
-            self.scales.cost * total(others, self.vector if vector is None else vector, 0)[1]
-            if others
-            else 0.0
-        )
+        vector = self.vector if vector is None else vector
+        return self.scales.cost * total(others, vector, 0)[1] if others else 0.0
 
     def defects(self) -> Tensor:
         """The largest relative residual of the dynamics on each piece, off its stages."""
         along = self.vector.new_tensor([0, 0.4, 0.85])
         slopes = self.terms[0].read(self.vector)[0][:, self.path.dim : 2 * self.path.dim]
-        scales = replace(
-            self.scales,
-            slope=slopes.abs().amax(0).maximum(1e-2 * self.scales.slope.maximum(self.scales.reach)),
-        )
-        probe = CollocatedTerm(
-            self.problem, self.path, Dynamics(scales, *everywhere(self.path, along, (0, 0, 0)))
-        )
+        least = 1e-2 * self.scales.slope.maximum(self.scales.reach)
+        scales = replace(self.scales, slope=slopes.abs().amax(0).maximum(least))
+        dynamics = Dynamics(scales, *everywhere(self.path, along, (0, 0, 0)))
+        probe = CollocatedTerm(self.problem, self.path, dynamics)
         return probe.evaluate(self.vector, 1)[0].norm(dim=1).view(-1, 3).amax(1)
 
     def turning(self) -> Tensor:
         """The pieces on which a switch is under way, so that the velocity depends on γ."""
         dynamics = self.terms[0]
         at = dynamics.readings(*dynamics.read(self.vector))
-        change = velocity(at, self.scales) - velocity(
-            at, replace(self.scales, gamma=2 * self.scales.gamma)
-        )
-        return (at.horizon * change / self.scales.slope).abs().view(self.path.pieces, -1).amax(
-            1
-        ) > _UNDER_WAY
+        wider = replace(self.scales, gamma=2 * self.scales.gamma)
+        change = at.horizon * (velocity(at, self.scales) - velocity(at, wider)) / self.scales.slope
+        return change.abs().view(self.path.pieces, -1).amax(1) > _UNDER_WAY
 
     def information(self, penalty: float) -> Tensor:
-        """The Gauss–Newton matrix of the objective in the numbers, with the path following them."""
+        """The Gauss–Newton matrix of the objective in the parameters, which the path follows."""
         system = self._assembled(penalty, is_exact=False)[2]
         damping = _LEAST_DAMPING * torch.cat([self._metric, 0 * self.parameters])
         system.factor(damping, self._is_held)

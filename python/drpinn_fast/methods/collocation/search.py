@@ -1,7 +1,9 @@
-"""Finds the trajectory that an ordinary inclusion's cost, sets or observations ask for.
+"""Direct collocation at Radau's points, by an augmented Lagrangian with mesh refinement.
 
-It is sought on a coarse path, and then on ever finer ones until the answer stays. Switches are
-spread over a piece's length meanwhile, so that derivatives see them, and sharpened at the end.
+It finds the least J(x, u, p) subject to x' = f(t, x, u, p), u ∈ U and the sets that hold the state,
+on a coarse path and then on ever finer ones until the answer stays. Switches are spread over a
+piece's length meanwhile, so that derivatives see them, and are sharpened at the end. The optimum
+is only a local one.
 """
 
 import enum
@@ -13,8 +15,7 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.checks.choice import Choice, standard_errors
-from drpinn_fast.checks.estimate import Estimate
-from drpinn_fast.checks.report import Diagnostics
+from drpinn_fast.checks.report import UNFINISHED, Diagnostics
 from drpinn_fast.checks.status import Status
 from drpinn_fast.methods.collocation.fit import Pace, PathFit
 from drpinn_fast.methods.collocation.knots import (
@@ -28,7 +29,7 @@ from drpinn_fast.methods.collocation.knots import (
 )
 from drpinn_fast.methods.collocation.start import first_fit, rescaled
 from drpinn_fast.methods.collocation.terms import PathScales
-from drpinn_fast.methods.interface import Settings
+from drpinn_fast.methods.interface import Settings, Trainer
 from drpinn_fast.models.paths import Path, PathTrial
 from drpinn_fast.models.trial import Trial
 from drpinn_fast.problems import DifferentialInclusion
@@ -43,7 +44,7 @@ _ROUGHLY, _FEASIBLE = 1e-5, 1e-7  # violations that are let pass on the first pa
 _STATIONARY = 1e-9  # the promised decrease, in the cost's unit
 _UNDAMPED, _STALLED = 1e-9, 1  # damping, over the penalty
 _MOST_SWITCH_STEPS, _MOST_SWITCH_UPDATES = 12, 6  # the same on a refined path with switches
-_MOST_STEPS, _MOST_UPDATES = 30, 25  # between two updates of the shifts, and on one path
+_MOST_STEPS, _MOST_UPDATES = 30, 25  # between two updates of multipliers, and on one path
 _RESCALINGS, _RESTARTS = 3, 3
 _SETTLED = 2e-4  # change from one path to the next, whose error is then some ten times less
 _SHARPER, _SHARPEST = 4, 5e-6  # γ, as a share of the horizon
@@ -60,20 +61,20 @@ class Phase(enum.IntEnum):
 @dataclass
 class _Progress:
     phase: int = Phase.SEARCH
-    steps: int = 0  # since the shifts were updated
+    steps: int = 0  # since the multipliers were updated
     updates: int = 0  # on this path
     violation: float = math.inf  # at the last of those
     promised: float = math.inf  # by the last step that was hardly damped
     rescalings: int = 0
     restarts: int = 0
     splits: int = 0
-    answer: Tensor | None = None  # the objective and the numbers on the last path
-    optimality_gap: float = math.inf  # of optimality, relative to the cost
+    answer: Tensor | None = None  # the objective and the parameters on the last path
+    optimality_gap: float = math.inf  # relative to the cost
     is_feasible: bool = False
     information: Tensor | None = None
 
 
-class DirectCollocation:
+class DirectCollocation(Trainer):
     @torch.no_grad()
     def __init__(
         self,
@@ -106,14 +107,11 @@ class DirectCollocation:
         violation, squares = self.fit.violation()
         progress.steps += 1
         if progress.phase == Phase.FOLLOW:
-            if (
-                violation < self._tolerance / 30
-                or progress.steps >= _MOST_SWITCH_STEPS
-                or not has_moved
-            ):
+            has_followed = violation < self._tolerance / 30
+            if has_followed or progress.steps >= _MOST_SWITCH_STEPS or not has_moved:
                 self._sharpen()
             return loss
-        if self.fit.scales.switches:  # at a kink the shift has no one value
+        if self.fit.scales.switches:  # at a kink the multiplier has no one value
             violation = math.sqrt(squares)
         if damping <= 1:
             progress.promised = promised
@@ -121,7 +119,7 @@ class DirectCollocation:
         is_stationary = pace.damping > _STALLED * pace.penalty or (
             promised <= _STATIONARY * self._scale() and (damping < 1e-2 or not has_moved)
         )
-        # The shifts are updated once what is left to gain is small beside what they are off by.
+        # The multipliers are updated once what is left to gain is small beside their own error.
         is_near = promised <= 1e-2 * pace.penalty * squares / max(1, damping)
         if is_stationary or is_near or progress.steps >= self._patience()[0]:
             self._update(violation, generator, is_stationary=is_stationary)
@@ -133,7 +131,7 @@ class DirectCollocation:
         return _MOST_STEPS, _MOST_UPDATES
 
     def _scale(self) -> float:
-        """Of the objective in its unit. A good fit's is far under 1; without one any will do."""
+        """The objective's size in its unit. A good fit's is far under 1; with none, any will do."""
         if self.problem.observations:
             return max(300 * self.fit.objective() / self.fit.scales.cost, 1e-4)
         return 1.0 if self.problem.control_spec.cost else math.inf
@@ -150,22 +148,14 @@ class DirectCollocation:
         allowed = _ROUGHLY if is_rough else _FEASIBLE
         is_stationary |= promised <= 1e3 * _STATIONARY * self._scale() and bool(is_rough)
         most = _most_penalty(fit)
-        is_hopeless = pace.penalty >= most and violation > max(
-            progress.violation * 0.9, 100 * _ROUGHLY
-        )
-        if (
-            (violation <= allowed and is_stationary)
-            or progress.updates >= self._patience()[1]
-            or is_hopeless
-        ):
+        is_stuck = violation > max(progress.violation * 0.9, 100 * _ROUGHLY)
+        gives_up = (is_stuck and pace.penalty >= most) or progress.updates >= self._patience()[1]
+        if gives_up or (violation <= allowed and is_stationary):
             progress.is_feasible = violation <= (100 if fit.scales.switches else 10) * _ROUGHLY
             progress.optimality_gap = promised / self._scale()
             return self._next_path(generator)
-        factor = (
-            min(_GROWTH, most / pace.penalty)
-            if violation > max(progress.violation / 10, allowed)
-            else 1.0
-        )
+        is_slow = violation > max(progress.violation / 10, allowed)
+        factor = min(_GROWTH, most / pace.penalty) if is_slow else 1.0
         fit.update_multipliers(factor)
         pace.penalty, progress.violation = pace.penalty * factor, violation
 
@@ -206,24 +196,19 @@ class DirectCollocation:
         return follower.path
 
     def _smoothly(self) -> Tensor:
-        """Into how many each piece goes next: all until the answer stays, and then the worst."""
+        """Says how to split each piece: all of them until the answer stays, and then the worst."""
         progress, fit = self.progress, self.fit
         answer = torch.cat([fit.parameters.new_tensor([fit.objective()]), fit.parameters])
         sizes = torch.cat([answer[:1].abs().clamp(min=1e-2 * fit.scales.cost), fit.sizes()])
-        changes = (
-            (answer - (math.inf if progress.answer is None else progress.answer)) / sizes
-        ).abs()
+        before = math.inf if progress.answer is None else progress.answer
+        changes = ((answer - before) / sizes).abs()
         change = (changes.max() if self.problem.observations else changes[0]).item()
-        if (
-            change > _SETTLED
-            and not progress.splits
-            and FINER * fit.path.pieces <= most_pieces(fit)
-        ):
+        is_affordable = FINER * fit.path.pieces <= most_pieces(fit)
+        if change > _SETTLED and not progress.splits and is_affordable:
             progress.answer = answer
             return torch.full((fit.path.pieces,), FINER)
-        progress.optimality_gap = max(
-            progress.optimality_gap, change / 10 if self.problem.control_spec.cost else 0.0
-        )
+        gap = change / 10 if self.problem.control_spec.cost else 0.0
+        progress.optimality_gap = max(progress.optimality_gap, gap)
         return self._splits(4 * most_pieces(fit))
 
     def _splits(self, most: float) -> Tensor:
@@ -240,20 +225,17 @@ class DirectCollocation:
         if gamma <= sharpest and not is_rough.any():
             progress.phase = Phase.DONE
             return
-        knots = split(fit.path.knots, counts)
+        path = fit.path.refined(split(fit.path.knots, counts))
         scales = replace(fit.scales, gamma=max(gamma / _SHARPER, sharpest), leaks=False)
-        self.fit = PathFit(
-            self.problem, fit.path.refined(knots), fit.parameters, scales, only_follows=True
-        )
+        self.fit = PathFit(self.problem, path, fit.parameters, scales, only_follows=True)
         self.pace, progress.steps = Pace(1.0, _UNDAMPED), 0
 
     def _resolved(self) -> tuple[DifferentialInclusion, dict[str, float]]:
         problem, parameters = self.problem, self.fit.parameters.tolist()
         values = dict(zip(problem.unknowns, parameters, strict=False))
         start = problem.control_spec.start.project(self.fit.path.weights[: problem.dim])
-        return problem.given(
-            values, parameters[-1] if problem.control_spec.horizon else None, start
-        ), values
+        horizon = parameters[-1] if problem.control_spec.horizon else None
+        return problem.given(values, horizon, start), values
 
     def trials(self) -> list[Trial]:
         (problem, _), path = self._resolved(), self.fit.path
@@ -263,31 +245,16 @@ class DirectCollocation:
         path = Path(path.knots, path.weights + move.weights, path.dim)
         scales, horizon = self.fit.scales, problem.horizon
         speed = (scales.slope.maximum(scales.reach) / horizon).tolist()
-        whole = Scales(
-            0.0,
-            horizon,
-            horizon,
-            horizon / 20,
-            speed,
-            problem.x0.tolist(),
-            scales.switches,
-            scales.reach.tolist(),
-        )
+        start, size = problem.x0.tolist(), scales.reach.tolist()
+        whole = Scales(0.0, horizon, horizon, horizon / 20, speed, start, scales.switches, size)
         return [PathTrial(problem, path, whole)]
-
-    def reconsider(self, estimate: Estimate | None, generator: torch.Generator) -> bool:
-        return False
 
     @torch.no_grad()
     def diagnostics(self) -> Diagnostics:
         progress, (problem, values), fit = self.progress, self._resolved(), self.fit
         objective = PathFit(self.problem, fit.path, fit.parameters, fit.scales).objective()
-        choice = Choice(
-            values,
-            problem.horizon,
-            objective if problem.control_spec.cost else None,
-            optimality_gap=progress.optimality_gap,
-        )
+        cost = objective if problem.control_spec.cost else None
+        choice = Choice(values, problem.horizon, cost, optimality_gap=progress.optimality_gap)
         if seen := problem.observations:
             misfit = math.sqrt(2 * objective)
             errors = standard_errors(
@@ -295,15 +262,10 @@ class DirectCollocation:
             )
             choice = choice._replace(misfit=misfit, standard_errors=errors)
         if not self.done:
-            return Diagnostics(
-                "the steps ran out", Status.NOT_OPTIMAL, ("more steps",), choice=choice
-            )
+            return UNFINISHED._replace(choice=choice)
         if not (progress.is_feasible or seen):
-            return Diagnostics(
-                f"{_RESTARTS + 1} searches found no path that meets all conditions",
-                Status.OUT_OF_REACH,
-                choice=choice,
-            )
+            trouble = f"{_RESTARTS + 1} searches found no path that meets all conditions"
+            return Diagnostics(trouble, Status.OUT_OF_REACH, choice=choice)
         return Diagnostics(choice=choice)
 
     def state_dict(self) -> dict[str, Any]:
@@ -318,17 +280,10 @@ class DirectCollocation:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         (knots, weights, parameters), self.pace = state["path"], Pace(**state["pace"])
-        self.progress, path = (
-            from_saved(_Progress, state["progress"]),
-            Path(knots, weights, self.problem.dim),
-        )
-        self.fit = PathFit(
-            self.problem,
-            path,
-            parameters,
-            PathScales(**state["units"]),
-            only_follows=self.progress.phase == Phase.FOLLOW,
-        )
+        self.progress = from_saved(_Progress, state["progress"])
+        path, scales = Path(knots, weights, self.problem.dim), PathScales(**state["units"])
+        only_follows = self.progress.phase == Phase.FOLLOW
+        self.fit = PathFit(self.problem, path, parameters, scales, only_follows=only_follows)
         for one, multipliers in zip(self.fit.terms, state["shifts"], strict=False):
             one.multipliers = multipliers
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from drpinn_fast.checks.estimate import Estimate
 from drpinn_fast.checks.report import Diagnostics
+from drpinn_fast.methods.interface import Trainer
 from drpinn_fast.methods.network.defaults import NetworkSettings
 from drpinn_fast.methods.network.fit import Fit
 from drpinn_fast.methods.network.samplers import Stratified
@@ -34,7 +34,7 @@ class _Progress:
     finishing: bool = False
 
 
-class WholeSpan:
+class WholeSpan(Trainer):
     def __init__(
         self,
         problem: Problem,
@@ -106,9 +106,6 @@ class WholeSpan:
         if weights is not None and not self.done and self.progress.best < self._dense_loss():
             self.fit.trial.network.load_state_dict(weights)
         return [self.fit.trial]
-
-    def reconsider(self, estimate: Estimate | None, generator: torch.Generator) -> bool:
-        return False
 
     def diagnostics(self) -> Diagnostics:
         restarts = self.progress.restarts

@@ -1,4 +1,8 @@
-"""One window of splines in training: Gauss–Newton steps, and how far off the result still is."""
+"""The Gauss–Newton method on one window of splines, and estimates of the error that it leaves.
+
+A step solves JᵀJ s = -Jᵀr for the weights at Radau's stages, and one banded factor serves for as
+long as it gains quickly. The window's length and knots do not change here.
+"""
 
 import math
 from typing import NamedTuple
@@ -28,13 +32,7 @@ class Step(NamedTuple):
 class SplineFit:
     def __init__(self, trial: SplineTrial, quadrature: Quadrature) -> None:
         self.trial, self.quadrature, network = trial, quadrature, trial.network
-        self.terms = spline_terms(
-            trial.problem,
-            trial.dtype,
-            quadrature,
-            trial.scales,
-            network.weights[:, 0],
-        )
+        self.terms = spline_terms(trial, quadrature)
         self._collocated = self._at(network.stages[1:])
         interior = quadrature.interior
         shares = interior.measures * quadrature.region.importance(interior.x)
@@ -42,23 +40,18 @@ class SplineFit:
         self._model: Banded
 
     def _at(self, shares: Tensor) -> list[CollocatedTerm]:
-        trial = self.trial
-        return [
-            term.at(trial.problem, trial.dtype, trial.scales, trial.network.stages, shares)
-            for term in self.terms
-        ]
+        return [term.at(self.trial, shares) for term in self.terms]
 
     def rms(self, weights: Tensor) -> Tensor:
-        """Of each component in space, at the stage where it is largest."""
+        """The root mean square of each component in space, at the stage where it is largest."""
         interior = self.quadrature.interior
         values = interior.values @ weights.flatten(1)[interior.dofs]
         return (self._shares * values.square()).sum((0, 1)).sqrt().view(weights.shape[1:]).amax(0)
 
     def sizes(self) -> Tensor:
         """A state that starts from zero is measured against what it has become."""
-        return self.rms(self.trial.network.weights).maximum(
-            torch.tensor(self.trial.scales.size, dtype=torch.float64)
-        )
+        weights = self.trial.network.weights
+        return self.rms(weights).maximum(weights.new_tensor(self.trial.scales.size))
 
     def _correction(self, residuals: list[Tensor]) -> Tensor:
         n_basis, stages, components = self.trial.network.weights.shape
@@ -141,11 +134,8 @@ class SplineFit:
             moments.append(
                 [grid.by_cell(whole, axis).chunk(2, 1) for axis in range(len(grid.ticks))]
             )
-        is_regular = (
-            problem.operator.is_constant
-            and region.is_convex
-            and (not problem.flux or problem.flux.is_everywhere)
-        )
+        is_mixed = problem.flux and not problem.flux.is_everywhere
+        is_regular = problem.operator.is_constant and region.is_convex and not is_mixed
         weight = 0.0 if is_regular or not region.has_boundary else _SINGULAR**2
         return [
             (

@@ -1,4 +1,8 @@
-"""The windows of a parabolic inclusion, whose lengths and knots follow the error."""
+"""The method of time slabs for a parabolic inclusion, with adaptive steps and knots.
+
+A window's length follows its error in time e, as (goal / e)^(1 / (degree + 1)), and its knots
+follow the error in space. Errors are those of one window, so what a problem amplifies is not seen.
+"""
 
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -28,7 +32,7 @@ _MOST_STEPS, _MOST_REFINEMENTS = 8, 12  # of one window
 _ENOUGH, _STILL_ENOUGH = 0.2, 2  # of the goal, for what is left to change; then, once that stalls
 _LEAST_DAMPING, _DAMPING_DOWN, _DAMPING_UP = 1e-3, 3, 10
 _TOLERATED = 3  # goals; a window that errs by more is fitted again
-_WORTHWHILE = 0.7  # new knots must bring the error or the units down to this share
+_WORTHWHILE = 0.7  # new knots must bring the error or their number down to this share
 _LEAST_SIZE = 0.2  # of what the data suggest, for a state that starts from zero
 
 
@@ -78,7 +82,7 @@ class SplineMarching(Marching):
 
     @property
     def _aim(self) -> float:
-        """The goal, for as many units as there are now."""
+        """The goal, for as many B-splines as there are now."""
         n_basis = self._quadrature.basis.n_basis if self._quadrature else 0
         return self.goal * self._planner.laxness(n_basis)
 
@@ -97,34 +101,26 @@ class SplineMarching(Marching):
         def on_edge(x: Tensor) -> Tensor:
             x = x.to(self.settings.dtype)
             held = problem.boundary_values(0 * x[:, :1], x).double()
-            return (
-                self._initial(x).where(problem.flux.applies(x)[:, None], held)
-                if problem.flux
-                else held
-            )
+            if problem.flux:
+                return self._initial(x).where(problem.flux.applies(x)[:, None], held)
+            return held
 
-        return (
-            self._points_of(basis)
-            .fit(self._initial, on_edge)[:, None]
-            .repeat(1, len(self._stages), 1)
-        )
+        weights = self._points_of(basis).fit(self._initial, on_edge)
+        return weights[:, None].repeat(1, len(self._stages), 1)
 
     def _begin(self, scales: Scales) -> None:
         """Finds knots that hold u0."""
         basis = self._planner.first()
         for _ in range(_MOST_REFINEMENTS):
-            network, grid = (
-                SplineNetwork(basis, self._initial_weights(basis)),
-                self._points_of(basis).finer_grid,
-            )
+            network = SplineNetwork(basis, self._initial_weights(basis))
+            grid = self._points_of(basis).finer_grid
             shares = grid.volumes[:, None] * self._region.importance(grid.x)
             shares, u0 = shares / shares.sum(), self._initial(grid.x)
             size = (shares * u0.square()).sum(0).sqrt().maximum(u0.new_tensor(scales.size))
             missed = grid.spread(shares * ((network.at_stages(grid.x)[:, 0] - u0) / size).square())
             squares = roughness(self._points_of(basis), network.weights[:, 0] / size)
-            if missed.sum() > _TOLERATED**2 * sum(
-                s.sum() for s in squares
-            ):  # a feature between points
+            # A feature may lie between the points that were fitted.
+            if missed.sum() > _TOLERATED**2 * sum(s.sum() for s in squares):
                 squares = [
                     s.maximum(grid.by_cell(missed, a).amax(1)) for a, s in enumerate(squares)
                 ]
@@ -151,10 +147,8 @@ class SplineMarching(Marching):
 
         if basis is network.basis:
             return network
-        return SplineNetwork(
-            basis,
-            self._points_of(basis).fit(values, values).unflatten(1, network.weights.shape[1:]),
-        )
+        weights = self._points_of(basis).fit(values, values)
+        return SplineNetwork(basis, weights.unflatten(1, network.weights.shape[1:]))
 
     @torch.no_grad()
     @one_blas_thread()
@@ -187,9 +181,8 @@ class SplineMarching(Marching):
             return False
         weights = lagrange(self._stages, share * self._stages[:, None])[0] @ network.weights
         guess = self._moved(SplineNetwork(network.basis, weights), basis)
-        if (
-            basis is not network.basis
-        ):  # from its source, which may hold more than the old knots did
+        # New knots take the start from its source, which may hold more than the old knots did.
+        if basis is not network.basis:
             before: Any = self.closed[-1].network if self.closed else None
             start = self._moved(before, basis).weights if before else self._initial_weights(basis)
             guess.weights += start[:, -1:] - guess.weights[:, :1]
@@ -199,22 +192,17 @@ class SplineMarching(Marching):
     def _review(self, fit: SplineFit) -> None:
         window, scales, network, sizes = self.window, self.scales, self.trial.network, fit.sizes()
         squares = roughness(fit.quadrature, (network.weights[:, -2:] / sizes).flatten(1))
-        unseen = fit.residual_errors()
-        plan = self._planner.plan(
-            network.basis, list(map(torch.add, squares, unseen)), self.goal / 2
-        )
+        squares = list(map(torch.add, squares, fit.residual_errors()))
+        plan = self._planner.plan(network.basis, squares, self.goal / 2)
         refines = self._helps(plan, _TOLERATED) and window.refinements < _MOST_REFINEMENTS
         window.goal = max(self._aim, (plan.expected if refines else plan.error) / _TOLERATED)
         excess = fit.error_in_time() / window.goal
-        factor = min(
-            max(_SAFETY * (excess + 1e-12) ** (-1 / len(self._stages)), _MOST_SHRINKING),
-            _MOST_GROWTH,
-        )
+        factor = _SAFETY * (excess + 1e-12) ** (-1 / len(self._stages))
+        factor = min(max(factor, _MOST_SHRINKING), _MOST_GROWTH)
         if refines or excess > _TOLERATED:
             window.refinements += refines
-            self.stuck = self.done = not self._retry(
-                min(factor, 1.0), plan.basis if refines else network.basis
-            )
+            basis = plan.basis if refines else network.basis
+            self.stuck = self.done = not self._retry(min(factor, 1.0), basis)
             return
         start, at_stop = self._end_after(scales.length)
         if self.done:
@@ -223,32 +211,18 @@ class SplineMarching(Marching):
         length = factor * scales.length
         if at_stop and factor > 1:
             length = max(length, *(trial.scales.length for trial in self.closed[-2:]))
-        following = self._cut(
-            replace(scales, start=start, size=sizes.tolist()),
-            min(length, _LONGEST * self.problem.horizon),
-        )
-        end, slope = (
-            network.weights[:, -1:],
-            network.weights[:, -2:].diff(dim=1) / (1 - self._stages[-2]),
-        )
-        weights = (
-            end
-            + slope * min(following.length / scales.length, _MOST_GROWTH) * self._stages[:, None]
-        )
+        length = min(length, _LONGEST * self.problem.horizon)
+        following = self._cut(replace(scales, start=start, size=sizes.tolist()), length)
+        slope = network.weights[:, -2:].diff(dim=1) / (1 - self._stages[-2])
+        growth = min(following.length / scales.length, _MOST_GROWTH)
+        weights = network.weights[:, -1:] + slope * growth * self._stages[:, None]
         regrids = self._helps(plan, 1) or plan.basis.n_basis < _WORTHWHILE * network.basis.n_basis
-        window.refinements = 0
-        self._open(
-            following,
-            self._moved(
-                SplineNetwork(network.basis, weights), plan.basis if regrids else network.basis
-            ),
-        )
+        basis, window.refinements = plan.basis if regrids else network.basis, 0
+        self._open(following, self._moved(SplineNetwork(network.basis, weights), basis))
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {
-            "network": self.trial.network.state_dict(),
-            "window": asdict(self.window),
-        }
+        network = self.trial.network.state_dict()
+        return super().state_dict() | {"network": network, "window": asdict(self.window)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)

@@ -1,4 +1,7 @@
-"""Gauss's points in the cells of a spline basis and on the boundary, and fits to values there."""
+"""Gauss–Legendre quadrature, ∫ f ≈ Σ w f(x), on the cells of a spline basis and on the boundary.
+
+A cell that the boundary cuts keeps only its points inside, so the rule is of first order there.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -12,7 +15,7 @@ from drpinn_fast.optimizers.banded import Banded, Blocks
 from drpinn_fast.problems.domains import Domain
 
 _ORDERS = {1: 4, 2: 3, 3: 2}  # points in a cell along each axis, by the number of axes
-_CUT_RIDGE = 1e-11  # holds the units that reach only a sliver of the domain
+_CUT_RIDGE = 1e-11  # holds the B-splines that reach only a sliver of the domain
 
 
 class GaussGrid:
@@ -28,18 +31,15 @@ class GaussGrid:
         self.x, self.volumes = places[self.inside], _crossed(self.lengths).prod(-1)[self.inside]
 
     def spread(self, values: Tensor) -> Tensor:
-        """Values at the places inside, (N, k), on the whole grid with zeros outside."""
+        """Puts values at the places inside, (N, k), on the whole grid, with zeros outside."""
         whole = values.new_zeros(*self.inside.shape, values.shape[1])
         whole[self.inside] = values
         return whole
 
     def by_cell(self, whole: Tensor, axis: int) -> Tensor:
         """The sums over each slab of cells along the axis, (cells, k)."""
-        return (
-            whole.movedim(axis, 0)
-            .reshape(len(self.ticks[axis]) // self.order, -1, whole.shape[-1])
-            .sum(1)
-        )
+        cells = len(self.ticks[axis]) // self.order
+        return whole.movedim(axis, 0).reshape(cells, -1, whole.shape[-1]).sum(1)
 
 
 class Sites:
@@ -50,15 +50,12 @@ class Sites:
         first, factors = basis.locate(x, 3)
         self.firsts, group, counts = first.unique(return_inverse=True, return_counts=True)
         rank = torch.empty_like(first)
-        rank[group.argsort(stable=True)] = torch.arange(len(x)) - (
-            counts.cumsum(0) - counts
-        ).repeat_interleave(counts)
+        before = (counts.cumsum(0) - counts).repeat_interleave(counts)
+        rank[group.argsort(stable=True)] = torch.arange(len(x)) - before
         self._shape = len(counts), int(counts.max())
         self._slots = group * self._shape[1] + rank
-        self._factors, self.dofs = (
-            [self.padded(f) for f in factors],
-            self.firsts[:, None] + basis.offsets,
-        )
+        self._factors = [self.padded(f) for f in factors]
+        self.dofs = self.firsts[:, None] + basis.offsets
         self.values = self.derivative((0,) * len(factors))
 
     def padded(self, rows: Tensor) -> Tensor:
@@ -69,7 +66,7 @@ class Sites:
         return whole.flatten(0, 1).index_select(0, self._slots)
 
     def derivative(self, orders: Sequence[int]) -> Tensor:
-        """Of each of a cell's units, with that order along each axis: (C, P, 4ⁿ)."""
+        """The derivative of each of a cell's B-splines, by its order on each axis: (C, P, 4ⁿ)."""
         parts = (f[:, :, order] for f, order in zip(self._factors, orders, strict=True))
         return functools.reduce(lambda a, b: (a[..., None] * b[..., None, :]).flatten(2), parts)
 
@@ -99,14 +96,13 @@ class Quadrature:
     @functools.cached_property
     def finer_grid(self) -> GaussGrid:
         """Other and more points, at which nothing is trained."""
-        return GaussGrid(
-            self.basis, self.region, self.grid.order + (9 if len(self.basis.knots) == 1 else 1)
-        )
+        order = self.grid.order + (9 if len(self.basis.knots) == 1 else 1)
+        return GaussGrid(self.basis, self.region, order)
 
     def fit(
         self, inside: Callable[[Tensor], Tensor], on_edge: Callable[[Tensor], Tensor]
     ) -> Tensor:
-        """The weights, (units, k), that come nearest these functions to (N, k)."""
+        """The weights, (n_basis, k), that come nearest these functions to (N, k)."""
         parts, sides = [], []
         for sites, function, depth in ((self.interior, inside, 1), (self.edge, on_edge, self.size)):
             root = (depth * sites.measures).sqrt()
@@ -136,8 +132,7 @@ def _boundary(grid: GaussGrid, region: Domain) -> tuple[Tensor, Tensor]:
             is_cut = region.level(x)[:, 0] > 1 + 1e-12
             if is_cut.any():
                 x[is_cut] = region.crossing(inner[is_cut], x[is_cut])
-            found.append(
-                (x, across[..., near, :][leaves].prod(-1) * region.normals(x)[:, axis].abs())
-            )
+            sections = across[..., near, :][leaves].prod(-1)
+            found.append((x, sections * region.normals(x)[:, axis].abs()))
     x, areas = (torch.cat(part) for part in zip(*found, strict=True))
     return x, areas

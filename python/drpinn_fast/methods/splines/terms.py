@@ -1,4 +1,8 @@
-"""The terms of a spline window's loss. Each asks a function to vanish at some sites."""
+"""Least-squares collocation: the terms of a spline window's loss, and their Jacobians.
+
+Each asks a function to vanish at some sites: the graph residual of u_t - L u ∈ F inside, and that
+of the flux, or u - g, on the boundary. The start is not a term, since its weights are held.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -7,13 +11,11 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.methods.splines.quadrature import Quadrature, Sites
-from drpinn_fast.models.splines import lagrange, operator_terms
+from drpinn_fast.models.splines import SplineTrial, lagrange, operator_terms
 from drpinn_fast.optimizers.banded import Blocks
-from drpinn_fast.problems import SpatialProblem
 from drpinn_fast.problems.base import Inclusion
 from drpinn_fast.problems.calling import EvaluationError, finite_rows, linearized
 from drpinn_fast.problems.operators import Coefficients
-from drpinn_fast.problems.scales import Scales
 from drpinn_fast.problems.switch_scaling import measure_slopes
 from drpinn_fast.residuals.measures import scaled_graph_residual
 from drpinn_fast.residuals.repelling import SHARP, mean_across, repels
@@ -51,25 +53,17 @@ class SplineTerm:
             self._last = local, self.sites.combined(self._derivatives(local))
         return self._last[1]
 
-    def at(
-        self,
-        problem: SpatialProblem,
-        dtype: torch.dtype,
-        scales: Scales,
-        stages: Tensor,
-        shares: Tensor,
-    ) -> "CollocatedTerm":
-        x = self.sites.x
+    def at(self, trial: SplineTrial, shares: Tensor) -> "CollocatedTerm":
+        x, problem, scales, dtype = self.sites.x, trial.problem, trial.scales, trial.dtype
         end = scales.start + scales.length
         # The data may jump at the window's end.
-        times = (scales.start + scales.length * shares).clamp(
-            max=end - 2 * torch.finfo(dtype).eps * end - 1e-9 * scales.length
-        )
+        last = end - 2 * torch.finfo(dtype).eps * end - 1e-9 * scales.length
+        times = (scales.start + scales.length * shares).clamp(max=last)
         points = [torch.cat([time.expand(len(x), 1), x], 1) for time in times]
         operators = [self._operator(problem.local(p.to(dtype))) for p in points]
         if self.extra is not None:
             points = [torch.cat([p, self.extra], 1) for p in points]
-        now, slope = lagrange(stages, shares[:, None])
+        now, slope = lagrange(trial.network.stages, shares[:, None])
         return CollocatedTerm(
             self, torch.cat(points), operators, now, slope * (self._pace / scales.length)
         )
@@ -81,13 +75,8 @@ class CollocatedTerm:
     def __init__(
         self, term: SplineTerm, points: Tensor, operators: list[Tensor], now: Tensor, slope: Tensor
     ) -> None:
-        self._term, self._points, self._operators, self._now, self._slope = (
-            term,
-            points,
-            operators,
-            now,
-            slope,
-        )
+        self._term, self._points, self._operators = term, points, operators
+        self._now, self._slope = now, slope
 
     def _arguments(self, weights: Tensor) -> list[Tensor]:
         sites, firsts, states = self._term.sites, [], []
@@ -113,7 +102,7 @@ class CollocatedTerm:
         return self._weighed(self._term.miss(first, state, self._points))
 
     def linearized(self, weights: Tensor, damping: float) -> tuple[Tensor, Blocks, list[Blocks]]:
-        """At the stages after the first, whose weights are the unknowns.
+        """The residuals and their Jacobian in the weights of the stages after the first.
 
         Last come rows that hold back a rate or a flux wherever the residual leaves it free.
         """
@@ -126,11 +115,8 @@ class CollocatedTerm:
         return self._weighed(residuals), self._blocks(by_first, by_state), dampers
 
     def _blocks(self, by_first: Tensor, by_state: Tensor) -> Blocks:
-        sites, by_first, by_state = (
-            self._term.sites,
-            self._weighed(by_first),
-            self._weighed(by_state),
-        )
+        sites = self._term.sites
+        by_first, by_state = self._weighed(by_first), self._weighed(by_state)
         mixed = by_first[..., None, :] * self._slope[:, None, 1:, None]
         mixed += by_state[..., None, :] * self._now[:, None, 1:, None]
         slopes = sites.values[:, :, None, None, :, None, None] * mixed[:, :, :, :, None]
@@ -142,17 +128,13 @@ class CollocatedTerm:
 
 
 class GraphMiss:
-    """An inclusion's graph residual, with its switches gauged at these points and states."""
+    """An inclusion's graph residual, with its switches scaled at these points and states."""
 
     def __init__(
         self, inclusion: Inclusion, dtype: torch.dtype, gamma: float, points: Tensor, state: Tensor
     ) -> None:
-        self._inclusion, self._dtype, self._gamma, self._inputs = (
-            inclusion,
-            dtype,
-            gamma,
-            points.shape[1],
-        )
+        self._inclusion, self._dtype, self._gamma = inclusion, dtype, gamma
+        self._inputs = points.shape[1]
         points, state = (v[:: 1 + len(v) // 512].to(dtype) for v in (points, state))
         self.slopes = measure_slopes(inclusion, points, state, Bands.ALL)
 
@@ -163,9 +145,8 @@ class GraphMiss:
 
     def sharply(self, rate: Tensor, points: Tensor, states: Tensor) -> Tensor:
         rate, points = (v.repeat(len(states), 1) for v in (rate, points))
-        return self._residual(rate, states.flatten(0, 1), points, SHARP * self._gamma).view_as(
-            states
-        )
+        residual = self._residual(rate, states.flatten(0, 1), points, SHARP * self._gamma)
+        return residual.view_as(states)
 
     def __call__(self, rate: Tensor, state: Tensor, points: Tensor) -> Tensor:
         """Beside a repelling switch, a further column of a point is its cell's range of states."""
@@ -188,23 +169,18 @@ def _repelled_widths(
         for part in (sites.values, *map(sites.derivative, axes))
     )
     width = torch.cat(slopes, 1).norm(dim=1, keepdim=True) * sites.measures ** (1 / len(axes))
+    sharp = functools.partial(miss.sharply, 0 * u, points)
     try:
-        is_near = repels(
-            functools.partial(miss.sharply, 0 * u, points), u, 2 * width + _NEAR * size
-        )
+        is_near = repels(sharp, u, 2 * width + _NEAR * size)
     except EvaluationError:  # at states that the solution need not take
         return None
     return (width + 1e-9 * size) * is_near[:, None] if is_near.any() else None
 
 
-def spline_terms(
-    problem: SpatialProblem,
-    dtype: torch.dtype,
-    quadrature: Quadrature,
-    scales: Scales,
-    start: Tensor,
-) -> list[SplineTerm]:
-    """The inclusion first. `start` holds the weights at the window's start."""
+def spline_terms(trial: SplineTrial, quadrature: Quadrature) -> list[SplineTerm]:
+    """The inclusion comes first."""
+    problem, scales, dtype = trial.problem, trial.scales, trial.dtype
+    start = trial.network.weights[:, 0]
     edge, per_size = quadrature.edge, 1 / torch.tensor(scales.size, dtype=torch.float64)
     conductivity = problem.conductivities.amax(1)
     layer = (conductivity * scales.length).sqrt().clamp(max=quadrature.size) / _LAYERS
@@ -221,9 +197,8 @@ def spline_terms(
     miss = GraphMiss(problem, dtype, min(scales.gamma, scales.length), points, state)
     terms = [SplineTerm(interior, interior.measures.sqrt() * per_size, miss, negated, pace=1)]
     terms[0].extra = _repelled_widths(miss, interior, points, start, scales.size[0])
-    if (
-        quadrature.ridge.any()
-    ):  # or a cut cell without points could meet the boundary's terms freely
+    # Without this term, a cut cell that has no points could meet the boundary's terms freely.
+    if quadrature.ridge.any():
         depth = min(w.median().item() for w in quadrature.basis.widths) / 20
         terms.append(
             SplineTerm(edge, (depth * edge.measures).sqrt() * per_size, miss, negated, pace=1)
@@ -231,18 +206,15 @@ def spline_terms(
     has_flux = problem.flux.applies(edge.x.to(dtype)) if problem.flux else edge.x[:, 0] > torch.inf
     if problem.flux and has_flux.any():
         sites = Sites(quadrature.basis, edge.x[has_flux], edge.measures[has_flux, 0])
-        normals, axes = (
-            quadrature.region.normals(sites.x),
-            torch.eye(edge.x.shape[1], dtype=torch.long),
-        )
+        normals = quadrature.region.normals(sites.x)
+        axes = torch.eye(edge.x.shape[1], dtype=torch.long)
 
         def across(local: Coefficients) -> Derivatives:
             conormals = (local.conductivity.double() @ normals[:, None, :, None])[..., 0]
             return list(zip(axes.tolist(), conormals.unbind(-1), strict=True))
 
-        miss = GraphMiss(
-            problem.flux, dtype, (_LAYERS * layer / conductivity).min().item(), *midway(sites)
-        )
+        gamma = (_LAYERS * layer / conductivity).min().item()
+        miss = GraphMiss(problem.flux, dtype, gamma, *midway(sites))
         terms.append(SplineTerm(sites, (sites.measures / layer).sqrt() * per_size, miss, across))
     if not has_flux.all():
         sites = Sites(quadrature.basis, edge.x[~has_flux], edge.measures[~has_flux, 0])
