@@ -59,11 +59,13 @@ endif()
 target_link_libraries(cpu_settings INTERFACE Eigen3::Eigen $<TARGET_NAME_IF_EXISTS:OpenMP::OpenMP_CXX>)
 
 # The two that take longest come first.
-set(cpu_sources forward backward relay activation reduction)
+set(cpu_sources cpu/drivers/forward cpu/drivers/backward cpu/gram/reduction cpu/simd/activation relay/relay)
 if(has_vector_types)
-  list(APPEND cpu_sources balls boxes cones ellipsoids flats guide knapsacks lockstep polygon simplices)
+  foreach(name balls boxes cones ellipsoids flats guide knapsacks lockstep polygon simplices)
+    list(APPEND cpu_sources cpu/simd/${name})
+  endforeach()
 endif()
-list(TRANSFORM cpu_sources REPLACE ".+" "cpp/cpu/\\0.cpp")
+list(TRANSFORM cpu_sources REPLACE ".+" "cpp/\\0.cpp")
 
 if(DRPINN_FUZZ)
   add_executable(fuzz cpp/fuzz/fuzz.cpp cpp/fuzz/projections.cpp ${cpu_sources})

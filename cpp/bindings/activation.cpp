@@ -1,5 +1,5 @@
 // Bindings of the fused tanh. python/drpinn_fast/ops/_native.pyi documents the arguments.
-#include "cpu/activation.hpp"
+#include "cpu/simd/activation.hpp"
 
 #include "bindings/tensor.hpp"
 

@@ -68,7 +68,7 @@ class Widened {
       }
 #endif
       if (!is_narrow) continue;
-      if (!operand.shared() && reads_narrow_rows(job.kind)) {
+      if (!operand.shared() && traits_of(job.kind).reads_float32) {
         job.shape.narrow |= 1U << p;
         continue;
       }
@@ -83,12 +83,18 @@ class Widened {
   std::unique_ptr<double[]> copies_[kMaxParameters];
 };
 
-Shape shape_of(const Sizes& sizes, const py::list& parameters) {
+Kind kind_of(const Sizes& sizes) {
+  const int code = std::get<0>(sizes);
+  if (code < 0 || code >= static_cast<int>(Kind::count)) throw py::value_error("no such kind");
+  return static_cast<Kind>(code);
+}
+
+Shape shape_of(Kind kind, const Sizes& sizes, const py::list& parameters) {
   Shape shape{std::get<1>(sizes), std::get<2>(sizes), std::get<3>(sizes)};
   if (shape.dim < 1 || shape.count < 0 || shape.equalities < 0) {
     throw py::value_error("bad dimension or count");
   }
-  if (!is_intersection(static_cast<Kind>(std::get<0>(sizes)))) return shape;
+  if (!is_intersection(kind)) return shape;
   const auto has = [&](std::size_t p) { return p < parameters.size() && !parameters[p].is_none(); };
   shape.bounded = has(part::lower);
   shape.metric = has(part::metric);
@@ -107,9 +113,9 @@ Shape shape_of(const Sizes& sizes, const py::list& parameters) {
 
 Widened view_job(Job& job, const Sizes& sizes, py::handle x, const py::list& parameters,
                  py::handle vector, py::handle face, py::handle dual) {
-  job.kind = static_cast<Kind>(std::get<0>(sizes));
+  job.kind = kind_of(sizes);
   const TensorView points(x);
-  job.shape = shape_of(sizes, parameters);
+  job.shape = shape_of(job.kind, sizes, parameters);
   job.shape.single = points.item_bytes == 4;
   const Layout layout = layout_of(job.kind, job.shape);
   job.points = points.size / job.shape.dim;

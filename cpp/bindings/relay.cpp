@@ -1,5 +1,5 @@
 // Bindings of the relay solver. python/drpinn_fast/ops/_native.pyi documents the arguments.
-#include "cpu/relay.hpp"
+#include "relay/relay.hpp"
 
 #include <tuple>
 

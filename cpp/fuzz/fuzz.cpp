@@ -1,8 +1,8 @@
 // A short, seeded fuzz of the kernels, for ASan and UBSan. Every buffer has its exact size.
-#include "cpu/activation.hpp"
-#include "cpu/relay.hpp"
+#include "cpu/simd/activation.hpp"
 #include "fuzz/dice.hpp"
 #include "kernels/lanes.hpp"
+#include "relay/relay.hpp"
 
 namespace drpinn {
 namespace {

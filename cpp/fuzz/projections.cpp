@@ -1,6 +1,6 @@
 // Random jobs for the projections. Where the numbers are ordinary, every quick way must agree with
 // the general kernel, a point at a time.
-#include "cpu/shortcuts.hpp"
+#include "cpu/simd/shortcuts.hpp"
 #include "fuzz/dice.hpp"
 #include "kernels/catalog.hpp"
 
@@ -9,9 +9,10 @@ namespace {
 
 // Turns random numbers into a valid parameter, so that the search itself is reached.
 void make_valid(Kind kind, int parameter, int dim, Numbers& values) {
-  const bool bounds = kind == Kind::box || kind == Kind::zonotope;
-  const int role = parameter - static_cast<int>(kind == Kind::zonotope);
-  const bool size = parameter == 0 && (kind == Kind::ellipsoid || kind >= Kind::simplex);
+  const Family family = traits_of(kind).family;
+  const bool bounds = family == Family::bounds || family == Family::generators;
+  const int role = parameter - static_cast<int>(family == Family::generators);
+  const bool size = parameter == 0 && family == Family::size;
   for (std::size_t i = 0; i < values.size(); ++i) {
     if (bounds ? role == 1 : size) values[i] = std::abs(values[i]);
     if (bounds && role == 0) values[i] = -std::abs(values[i]);
@@ -38,9 +39,10 @@ void make_valid_part(int parameter, int dim, Numbers& values) {
 }
 
 Shape draw_shape(Kind kind, Dice& dice) {
-  const bool counted = kind <= Kind::zonotope && kind != Kind::ellipsoid;
+  const Family family = traits_of(kind).family;
+  const bool counted = family != Family::size && family != Family::bounds;
   Shape shape{dice.between(1, dice.between(2, 19)), counted ? dice.between(1, 40) : 0};
-  if (kind < Kind::intersection) return shape;
+  if (family != Family::constraints || dice.between(0, 3) == 0) return shape;
   shape.count = dice.between(0, dice.between(0, 20));
   shape.equalities = dice.between(0, dice.between(0, shape.dim + 1));
   shape.bounded = dice.between(0, 1) == 1;
@@ -100,11 +102,9 @@ class Trial {
         hostile_(dice_.between(0, 2) == 0),
         single_(flip()),
         placement_{dice_.between(1, 3)} {
-    // A third are intersections, which have the most paths.
-    const int first =
-        static_cast<int>(dice_.between(0, 3) == 0 ? Kind::intersection : Kind::polytope);
-    job_.kind =
-        static_cast<Kind>(dice_.between(first, static_cast<int>(Kind::intersection_or_nan)));
+    // Intersections have the most paths, so they get a second chance.
+    job_.kind = draw_kind();
+    if (!is_intersection(job_.kind)) job_.kind = draw_kind();
     job_.shape = draw_shape(job_.kind, dice_);
     job_.shape.single = single_;
     job_.points = dice_.between(1, 70);
@@ -161,11 +161,11 @@ class Trial {
 
  private:
   bool flip() { return dice_.between(0, 1) == 1; }
-  Index size() const { return job_.points * job_.shape.dim; }
-  bool may_be_nan() const {
-    return hostile_ || job_.kind == Kind::polyhedron_or_nan ||
-           job_.kind == Kind::intersection_or_nan;
+  Kind draw_kind() {
+    return static_cast<Kind>(dice_.between(0, static_cast<int>(Kind::count) - 1));
   }
+  Index size() const { return job_.points * job_.shape.dim; }
+  bool may_be_nan() const { return hostile_ || traits_of(job_.kind).on_empty == OnEmpty::nan; }
 
   void draw_parameters() {
     const Layout layout = layout_of(job_.kind, job_.shape);
@@ -180,7 +180,7 @@ class Trial {
         if (is_intersection(job_.kind)) make_valid_part(p, job_.shape.dim, values);
         if (!is_intersection(job_.kind)) make_valid(job_.kind, p, job_.shape.dim, values);
       }
-      const bool is_narrow = single_ && rows > 1 && reads_narrow_rows(job_.kind);
+      const bool is_narrow = single_ && rows > 1 && traits_of(job_.kind).reads_float32;
       job_.shape.narrow |= static_cast<unsigned>(is_narrow) << p;
       parameters_[p] = Array(Array(values, single_).numbers(), is_narrow);
       job_.parameters[p] = {static_cast<double*>(parameters_[p].reals().data), rows, width};

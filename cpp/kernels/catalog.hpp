@@ -1,6 +1,8 @@
 // From a kind and a dimension to the kernel that serves them.
 #pragma once
 
+#include <stdexcept>
+
 #include "kernels/ball.hpp"
 #include "kernels/box.hpp"
 #include "kernels/cone.hpp"
@@ -15,13 +17,10 @@ namespace drpinn {
 
 template <class Visitor>
 auto with_kernel(Kind kind, int dim, Visitor visit) {
+  if (is_intersection(kind)) return with_dimension<Intersection>(dim, visit);
   switch (kind) {
     case Kind::polytope:
     case Kind::polytope_weights: return with_dimension<Polytope>(dim, visit);
-    case Kind::polyhedron:
-    case Kind::polyhedron_or_nan:
-    case Kind::intersection:
-    case Kind::intersection_or_nan: return with_dimension<Intersection>(dim, visit);
     case Kind::ellipsoid:
       return dim == 2 ? visit(Type<Ellipsoid<2>>{}) : visit(Type<Ellipsoid<kDynamic>>{});
     case Kind::zonotope: return visit(Type<Zonotope>{});
@@ -29,9 +28,9 @@ auto with_kernel(Kind kind, int dim, Visitor visit) {
     case Kind::l1_ball: return visit(Type<L1Ball>{});
     case Kind::box: return visit(Type<Box>{});
     case Kind::ball: return visit(Type<Ball>{});
-    case Kind::cone: break;
+    case Kind::cone: return visit(Type<Cone>{});
+    default: throw std::invalid_argument("no kernel serves this kind");
   }
-  return visit(Type<Cone>{});
 }
 
 inline Layout layout_of(Kind kind, Shape shape) {

@@ -29,6 +29,9 @@ constexpr double kInfinity = HUGE_VAL;
 // A relative quantity under this is taken for the rounding error of a few inner products.
 constexpr double kNoise = 64 * kEpsilon;
 
+// What a point gets where its set is empty: a fault, or a NaN row.
+enum class OnEmpty : std::uint8_t { fail, nan };
+
 struct Shape {
   int dim;
   int count;  // vertices, inequalities or generators; 0 for the other sets

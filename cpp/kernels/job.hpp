@@ -3,30 +3,9 @@
 
 #include <functional>
 
-#include "kernels/common.hpp"
+#include "kernels/kinds.hpp"
 
 namespace drpinn {
-
-// ops/kinds.py names these, in this order.
-enum class Kind : std::uint8_t {
-  polytope,
-  polytope_weights,  // also finds the weights of interior points
-  ellipsoid,
-  polyhedron,
-  polyhedron_or_nan,  // an empty set gives a NaN row instead of a fault
-  zonotope,
-  simplex,
-  l1_ball,
-  box,
-  ball,
-  cone,
-  intersection,
-  intersection_or_nan
-};
-
-DR_FN bool is_intersection(Kind kind) {
-  return kind == Kind::polyhedron || kind == Kind::polyhedron_or_nan || kind >= Kind::intersection;
-}
 
 // Rows of float32 or float64, read and written as double.
 struct Reals {
@@ -51,9 +30,6 @@ struct Reals {
     }
   }
 };
-
-// Rows that differ by point stay float32 for these kinds. The others get float64 copies.
-DR_FN bool reads_narrow_rows(Kind kind) { return !is_intersection(kind) && kind != Kind::zonotope; }
 
 // A parameter or its gradient: one row for all points, one for each, or a row looked up by point.
 struct Operand {

@@ -41,8 +41,7 @@ class Worker {
     if constexpr (kTakesMasks<Kernel>) answered = answered || kernel_.takes_masked(x_);
     if (answered) {
       const Outcome outcome = kernel_.project(x_, y_, state);
-      const bool lenient =
-          job.kind == Kind::polyhedron_or_nan || job.kind == Kind::intersection_or_nan;
+      const bool lenient = traits_of(job.kind).on_empty == OnEmpty::nan;
       const bool excused =
           outcome.fault == Fault::no_answer || (lenient && outcome.fault == Fault::empty);
       if (outcome.failed() && !excused) return outcome;

@@ -13,7 +13,7 @@ from drpinn_fast.ops.kinds import KINDS, POLYTOPE_WEIGHTS, ZONOTOPE, Kind
 from drpinn_fast.ops.launch import Found, Parameters
 from drpinn_fast.ops.rebuild import corral_weights, rebuild
 
-_FLAT_ROWS = 32  # the most that cpu/flats.cpp takes
+_FLAT_ROWS = 32  # the most that cpu/simd/flats.cpp takes
 
 
 def search(kind: Kind, distance: bool, x: Tensor, parameters: Parameters) -> tuple[Tensor, Found]:

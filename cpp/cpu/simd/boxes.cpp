@@ -1,7 +1,7 @@
 // Boxes, as one flat stream of the points' own type, in which a clamp is exact.
-#include "cpu/gradient_sums.hpp"
-#include "cpu/shortcuts.hpp"
-#include "cpu/sweep.hpp"
+#include "cpu/drivers/gradient_sums.hpp"
+#include "cpu/simd/shortcuts.hpp"
+#include "cpu/simd/sweep.hpp"
 
 namespace drpinn {
 namespace {

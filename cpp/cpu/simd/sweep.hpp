@@ -7,8 +7,8 @@
 
 #include <array>
 
-#include "cpu/lane_rows.hpp"
-#include "cpu/parallel.hpp"
+#include "cpu/drivers/parallel.hpp"
+#include "cpu/simd/lane_rows.hpp"
 
 namespace drpinn {
 

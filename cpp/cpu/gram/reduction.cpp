@@ -1,4 +1,4 @@
-#include "cpu/reduction.hpp"
+#include "cpu/gram/reduction.hpp"
 
 #include <Eigen/Core>
 #include <array>

@@ -1,7 +1,7 @@
-#include "cpu/relay.hpp"
+#include "relay/relay.hpp"
 
-#include "cpu/diffusion.hpp"
 #include "kernels/vectors.hpp"
+#include "relay/diffusion.hpp"
 
 namespace drpinn {
 namespace {

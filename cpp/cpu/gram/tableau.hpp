@@ -5,7 +5,7 @@
 // every value and every multiplier at once, with no triangular solve.
 #pragma once
 
-#include "cpu/reduction.hpp"
+#include "cpu/gram/reduction.hpp"
 
 namespace drpinn {
 

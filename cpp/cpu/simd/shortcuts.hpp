@@ -6,7 +6,7 @@
 
 #include <mutex>
 
-#include "cpu/parallel.hpp"
+#include "cpu/drivers/parallel.hpp"
 
 namespace drpinn {
 

@@ -9,7 +9,7 @@
 #include "kernels/job.hpp"
 
 #if DR_VECTORS
-#include "cpu/singles.hpp"
+#include "cpu/simd/singles.hpp"
 
 namespace drpinn {
 

@@ -1,9 +1,9 @@
 // The backward pass over a batch.
 #include <stdexcept>
 
-#include "cpu/gradient_sums.hpp"
-#include "cpu/shared_intersection.hpp"
-#include "cpu/shortcuts.hpp"
+#include "cpu/drivers/gradient_sums.hpp"
+#include "cpu/gram/shared_intersection.hpp"
+#include "cpu/simd/shortcuts.hpp"
 #include "kernels/catalog.hpp"
 #include "kernels/worker.hpp"
 

@@ -6,9 +6,9 @@
 
 #include <Eigen/Core>
 
-#include "cpu/parallel.hpp"
-#include "cpu/relay.hpp"
-#include "cpu/sine_transform.hpp"
+#include "cpu/drivers/parallel.hpp"
+#include "relay/relay.hpp"
+#include "relay/sine_transform.hpp"
 
 namespace drpinn {
 

@@ -1,7 +1,7 @@
 // kernels/ball.hpp, for a group of points at once.
-#include "cpu/gradient_sums.hpp"
-#include "cpu/shortcuts.hpp"
-#include "cpu/sweep.hpp"
+#include "cpu/drivers/gradient_sums.hpp"
+#include "cpu/simd/shortcuts.hpp"
+#include "cpu/simd/sweep.hpp"
 
 namespace drpinn {
 namespace {

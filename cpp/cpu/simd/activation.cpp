@@ -1,6 +1,6 @@
-#include "cpu/activation.hpp"
+#include "cpu/simd/activation.hpp"
 
-#include "cpu/parallel.hpp"
+#include "cpu/drivers/parallel.hpp"
 
 namespace drpinn {
 namespace {

@@ -4,8 +4,8 @@
 
 #include <memory>
 
-#include "cpu/fourier.hpp"
-#include "cpu/packed_matrix.hpp"
+#include "relay/fourier.hpp"
+#include "relay/packed_matrix.hpp"
 
 namespace drpinn {
 

@@ -1,7 +1,7 @@
 // kernels/polytope.hpp, started from a guessed face. It serves the forward pass alone.
 #pragma once
 
-#include "cpu/guide.hpp"
+#include "cpu/simd/guide.hpp"
 #include "kernels/polytope.hpp"
 
 #if DR_VECTORS

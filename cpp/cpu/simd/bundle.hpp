@@ -2,7 +2,7 @@
 // hides the latency of one behind the others.
 #pragma once
 
-#include "cpu/lane_rows.hpp"
+#include "cpu/simd/lane_rows.hpp"
 
 namespace drpinn {
 

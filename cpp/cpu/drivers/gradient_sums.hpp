@@ -5,7 +5,7 @@
 
 #include <array>
 
-#include "cpu/parallel.hpp"
+#include "cpu/drivers/parallel.hpp"
 
 namespace drpinn {
 

@@ -5,9 +5,9 @@
 #include <numeric>
 #include <optional>
 
-#include "cpu/bundle.hpp"
-#include "cpu/guide.hpp"
-#include "cpu/shortcuts.hpp"
+#include "cpu/simd/bundle.hpp"
+#include "cpu/simd/guide.hpp"
+#include "cpu/simd/shortcuts.hpp"
 
 namespace drpinn {
 namespace {

@@ -1,8 +1,8 @@
 // One row a, with or without bounds, for a group of points at once: a half-space, a budget or a
 // capped simplex. The answer is clip(x - τ a), as in kernels/knapsack.hpp. No face is listed, so it
 // serves gradients in the points alone, which are read off the answer.
-#include "cpu/shortcuts.hpp"
-#include "cpu/sweep.hpp"
+#include "cpu/simd/shortcuts.hpp"
+#include "cpu/simd/sweep.hpp"
 #include "kernels/constraints.hpp"
 
 namespace drpinn {

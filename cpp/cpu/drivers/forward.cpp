@@ -1,7 +1,7 @@
 // The forward pass over a batch.
-#include "cpu/guided_polytope.hpp"
-#include "cpu/shared_intersection.hpp"
-#include "cpu/shortcuts.hpp"
+#include "cpu/gram/shared_intersection.hpp"
+#include "cpu/simd/guided_polytope.hpp"
+#include "cpu/simd/shortcuts.hpp"
 #include "kernels/catalog.hpp"
 #include "kernels/worker.hpp"
 

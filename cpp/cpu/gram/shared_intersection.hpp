@@ -3,7 +3,7 @@
 // whose set may be empty, goes to kernels/intersection.hpp.
 #pragma once
 
-#include "cpu/tableau.hpp"
+#include "cpu/gram/tableau.hpp"
 #include "kernels/intersection.hpp"
 
 namespace drpinn {

@@ -1,8 +1,8 @@
 // A few independent equalities that the batch shares, and nothing else. With their orthonormal
 // basis Q, the answer is x - Q (Q'x - level), and the gradient in the points is g - Q Q'g.
-#include "cpu/reduction.hpp"
-#include "cpu/shortcuts.hpp"
-#include "cpu/sweep.hpp"
+#include "cpu/gram/reduction.hpp"
+#include "cpu/simd/shortcuts.hpp"
+#include "cpu/simd/sweep.hpp"
 
 namespace drpinn {
 namespace {

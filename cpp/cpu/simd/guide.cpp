@@ -2,7 +2,7 @@
 // vertex updates, for both right-hand sides, the scores of all others: how far each lies beyond the
 // face. It also opens a column that holds minus its own weight, and eliminating that column drops
 // the vertex again. So every step is the same: eliminate the column with the highest score.
-#include "cpu/guide.hpp"
+#include "cpu/simd/guide.hpp"
 
 #include <algorithm>
 

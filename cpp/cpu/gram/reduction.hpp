@@ -5,7 +5,7 @@
 #include <memory>
 #include <vector>
 
-#include "cpu/parallel.hpp"
+#include "cpu/drivers/parallel.hpp"
 #include "kernels/lanes.hpp"
 #include "kernels/working_set.hpp"
 

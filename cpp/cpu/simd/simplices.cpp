@@ -1,8 +1,8 @@
 // kernels/simplex.hpp in lockstep: its search for short rows, and its backward rule for all.
-#include "cpu/bundle.hpp"
-#include "cpu/gradient_sums.hpp"
-#include "cpu/shortcuts.hpp"
-#include "cpu/sweep.hpp"
+#include "cpu/drivers/gradient_sums.hpp"
+#include "cpu/simd/bundle.hpp"
+#include "cpu/simd/shortcuts.hpp"
+#include "cpu/simd/sweep.hpp"
 
 namespace drpinn {
 namespace {

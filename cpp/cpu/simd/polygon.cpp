@@ -3,9 +3,9 @@
 #include <numeric>
 #include <tuple>
 
-#include "cpu/gradient_sums.hpp"
-#include "cpu/lane_rows.hpp"
-#include "cpu/shortcuts.hpp"
+#include "cpu/drivers/gradient_sums.hpp"
+#include "cpu/simd/lane_rows.hpp"
+#include "cpu/simd/shortcuts.hpp"
 
 namespace drpinn {
 namespace {

@@ -1,6 +1,6 @@
 // kernels/cone.hpp, for a group of points at once.
-#include "cpu/shortcuts.hpp"
-#include "cpu/sweep.hpp"
+#include "cpu/simd/shortcuts.hpp"
+#include "cpu/simd/sweep.hpp"
 
 namespace drpinn {
 namespace {

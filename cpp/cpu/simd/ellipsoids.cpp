@@ -1,9 +1,9 @@
 // kernels/ellipsoid.hpp with a point in each SIMD lane, and without its change of units. Newton's
 // method finds six digits of mu in float32, and one step of third order finds the rest in float64.
-#include "cpu/gradient_sums.hpp"
-#include "cpu/lane_rows.hpp"
-#include "cpu/shortcuts.hpp"
-#include "cpu/singles.hpp"
+#include "cpu/drivers/gradient_sums.hpp"
+#include "cpu/simd/lane_rows.hpp"
+#include "cpu/simd/shortcuts.hpp"
+#include "cpu/simd/singles.hpp"
 #include "kernels/ellipsoid.hpp"
 
 namespace drpinn {
