@@ -10,7 +10,7 @@ from drpinn_fast.ops.faces import apply
 from drpinn_fast.ops.faults import finite, required
 from drpinn_fast.sets.base import ControlForm, ConvexSet, Take
 from drpinn_fast.sets.constraints import Constraints
-from drpinn_fast.sets.generators import Generators
+from drpinn_fast.sets.generators import Block, Generators
 from drpinn_fast.sets.graph import Graph
 from drpinn_fast.sets.native import DerivedSet, NativeSet
 from drpinn_fast.sets.structure import Structure
@@ -120,7 +120,7 @@ class Singleton(Boxlike):
 
     def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
         zero = like.new_zeros(1)
-        nothing = Generators.of_columns(like.new_zeros(like.shape[-1], 1), zero, zero)
+        nothing = Generators.of_blocks([Block.dense(like.new_zeros(like.shape[-1], 1))], zero, zero)
         return nothing._replace(offset=self._point(like))
 
     def _normal_cone(self, x: Tensor, slack: Tensor) -> ConvexSet:
@@ -134,25 +134,27 @@ class Singleton(Boxlike):
 
 
 class Zonotope(Boxlike, NativeSet):
-    """matrix @ Box(lower, upper), projected onto without listing its vertices."""
+    """G @ Box(lower, upper) for generators with no offset. Its vertices are never listed."""
 
-    def __init__(self, matrix: Tensor, lower: Tensor, upper: Tensor) -> None:
-        self.matrix, self.lower, self.upper = matrix, lower, upper
-        self.dim = matrix.shape[-2]
+    def __init__(self, generators: Generators) -> None:
+        self.generators = generators
+        self.dim = generators.offset.shape[-1]
 
     def _native(self, x: Tensor) -> tuple[Any, ...]:
-        return kinds.ZONOTOPE, self.matrix, self.lower, self.upper, None
+        given = self.generators
+        return kinds.ZONOTOPE, given.matrix(), given.lower, given.upper, None
 
     def _support_point(self, direction: Tensor) -> Tensor:
-        corner = Box(self.lower, self.upper)._support_point(apply(self.matrix.mT, direction))
-        return apply(self.matrix, corner)
+        _, matrix, lower, upper, _ = self._native(direction)
+        return apply(matrix, Box(lower, upper)._support_point(apply(matrix.mT, direction)))
 
     def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
-        return Generators.of_columns(self.matrix, self.lower, self.upper)
+        return self.generators
 
 
 def zonotope(generators: Generators) -> ConvexSet:
-    return Zonotope(generators.matrix, generators.lower, generators.upper) + generators.offset
+    offset = generators.offset
+    return Zonotope(generators._replace(offset=offset.new_zeros(offset.shape[-1]))) + offset
 
 
 class BoxImage(DerivedSet, Boxlike):

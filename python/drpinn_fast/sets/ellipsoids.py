@@ -8,7 +8,7 @@ from torch import Tensor
 
 from drpinn_fast.ops import kinds
 from drpinn_fast.ops.faces import apply
-from drpinn_fast.ops.faults import finite, required
+from drpinn_fast.ops.faults import finite
 from drpinn_fast.sets.base import ConvexSet
 from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.native import NativeSet
@@ -22,6 +22,7 @@ from drpinn_fast.sets.values import (
     cast,
     common_dimension,
     fit,
+    fit_size,
     fit_to_read,
     join,
     unit,
@@ -54,10 +55,6 @@ class Round(NativeSet):
         center = self._checked_center(matrix[..., 0, :])
         return BallImage(self._stretch(matrix)) + apply(matrix, center)
 
-    def _support_point(self, direction: Tensor) -> Tensor:
-        frame = self._frame(direction)
-        return self._checked_center(direction) + apply(frame, unit(apply(frame.mT, direction)))
-
 
 class Ball(Round):
     """The points within `radius` of `center`, in any dimension.
@@ -83,10 +80,7 @@ class Ball(Round):
         return kinds.BALL, fit_to_read(self.radius, x, "radius", 1), self._center(x)
 
     def _constraints(self, like: Tensor) -> Constraints:
-        radius = fit(self.radius, like, "radius", 1)
-        radius = required(
-            finite(radius, "radius"), radius[..., 0] >= 0, "radius must be non-negative"
-        )
+        radius = fit_size(self.radius, like, "radius")
         axes = radius.expand(*radius.shape[:-1], like.shape[-1])
         return Constraints(semi_axes=axes, center=self._center(like))
 
@@ -106,6 +100,14 @@ class _Axes(Round):
     def _stretch(self, rows: Tensor) -> Tensor:
         _, semi_axes, rotation, _ = self._native(rows[..., 0, :])
         return (rows if rotation is None else rows @ rotation) * semi_axes[..., None, :]
+
+    def _support_point(self, direction: Tensor) -> Tensor:
+        _, semi_axes, rotation, _ = self._native(direction)
+        center = self._checked_center(direction)
+        if rotation is None:
+            return center + semi_axes * unit(semi_axes * direction)
+        frame = self._frame(direction)
+        return center + apply(frame, unit(apply(frame.mT, direction)))
 
 
 class Ellipsoid(_Axes):

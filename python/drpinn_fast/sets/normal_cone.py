@@ -4,16 +4,18 @@ For constraints g_i(y) <= 0, the cone at x holds the sums Σ λ_i ∇g_i(x) with
 where g_i(x) < 0. A set that has no constraints, or a shorter way, gives its own `_normal_cone`.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
-from drpinn_fast.ops.faces import apply
+from drpinn_fast.ops.faces import apply, dot
 from drpinn_fast.ops.faults import finite, required
 from drpinn_fast.sets.algebra import Shifted, row_of
 from drpinn_fast.sets.base import ConvexSet
-from drpinn_fast.sets.boxes import zonotope
+from drpinn_fast.sets.boxes import Zonotope
 from drpinn_fast.sets.constraints import Constraints
-from drpinn_fast.sets.generators import Generators
+from drpinn_fast.sets.generators import Block, Generators
 from drpinn_fast.sets.graph import Graph
 from drpinn_fast.sets.native import DerivedSet
 from drpinn_fast.sets.structure import Structure
@@ -52,10 +54,8 @@ class NormalCone(DerivedSet):
 
     def _resolved(self, x: Tensor) -> ConvexSet:
         point = self._point(x)
-        inside = self.C.contains(point)
-        point = required(
-            point, inside, "the NormalCone is empty, since its point is outside the set"
-        )
+        cause = "the NormalCone is empty, since its point is outside the set"
+        point = required(point, self.C.contains(point), cause)
         return self.C._normal_cone(point, _slack(point))
 
     def _image(self, matrix: Tensor) -> ConvexSet:
@@ -71,7 +71,7 @@ class NormalCone(DerivedSet):
         normals, excess = _facets(self.C, self._point(like))
         present = excess > -torch.inf
         excess = torch.where(present, excess, 0.0)
-        return _rays(normals, present)._replace(push=excess / graph.slope(excess) / graph.gamma)
+        return _rays(normals, present, excess / graph.slope(excess) / graph.gamma)
 
 
 def _slack(point: Tensor) -> Tensor:
@@ -81,13 +81,13 @@ def _slack(point: Tensor) -> Tensor:
     )
 
 
-def _rays(normals: Tensor, present: Tensor) -> Generators:
-    upper = torch.where(present, torch.inf, 0.0).to(normals.dtype)
-    return Generators.of_columns(normals.mT, normals.new_zeros(normals.shape[-2]), upper)
+def _rays(normals: Sequence[Block], present: Tensor, push: Tensor | None = None) -> Generators:
+    upper = torch.where(present, torch.inf, 0.0).to(normals[0].matrix.dtype)
+    return Generators.of_blocks(normals, upper.new_zeros(upper.shape[-1]), upper, push)
 
 
-def _facets(C: ConvexSet, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The unit outward normals, as rows, and how far x lies beyond each."""
+def _facets(C: ConvexSet, x: Tensor) -> tuple[Sequence[Block], Tensor]:
+    """The unit outward normals, as columns, and how far x lies beyond each."""
     if isinstance(C, Shifted):
         return _facets(C.inner, x - C._shift(x))
     given = C._constraints(x)
@@ -95,23 +95,23 @@ def _facets(C: ConvexSet, x: Tensor) -> tuple[Tensor, Tensor]:
     if given.E is not None:
         parts += [_half_spaces(given.E, given.e, x), _half_spaces(-given.E, -given.e, x)]
     if given.lower is not None:
-        identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-        parts += [(identity, x - given.upper), (-identity, given.lower - x)]
+        parts.append((Block.diagonal(1.0, x), x - given.upper))
+        parts.append((Block.diagonal(-1.0, x), given.lower - x))
     if given.semi_axes is not None:
         parts.append(_tangent_plane(given, x))
     normals, excesses = zip(*parts, strict=True)
-    return join(normals, -2), join(excesses)
+    return normals, join(excesses)
 
 
-def _half_spaces(rows: Tensor, bounds: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+def _half_spaces(rows: Tensor, bounds: Tensor, x: Tensor) -> tuple[Block, Tensor]:
     normals = unit(rows)
     lengths = (rows * normals).sum(-1)
     real = (lengths > 0) & bounds.isfinite()
     offsets = torch.where(real, bounds, 0.0) / torch.where(real, lengths, 1.0)
-    return normals, torch.where(real, apply(normals, x) - offsets, -torch.inf)
+    return Block.dense(normals.mT), torch.where(real, apply(normals, x) - offsets, -torch.inf)
 
 
-def _tangent_plane(given: Constraints, x: Tensor) -> tuple[Tensor, Tensor]:
+def _tangent_plane(given: Constraints, x: Tensor) -> tuple[Block, Tensor]:
     """The unit normal of the round part's level set at x, and to first order x's excess."""
     axes = given.semi_axes
     axes = required(axes, (axes > 0).all(-1), "a flat ball or ellipsoid has no NormalCone here")
@@ -121,7 +121,7 @@ def _tangent_plane(given: Constraints, x: Tensor) -> tuple[Tensor, Tensor]:
     on_sphere = (offset if inverse is None else apply(inverse, offset)) / axes
     gradient = on_sphere / axes if inverse is None else apply(inverse.mT, on_sphere / axes)
     normal, level = unit(gradient), (on_sphere.square().sum(-1, keepdim=True) - 1) / 2
-    return normal[..., None, :], (level / (normal * gradient).sum(-1, keepdim=True)).detach()
+    return Block.dense(normal[..., None]), level.detach() / dot(normal, gradient).detach()
 
 
 def cone_of_constraints(C: ConvexSet, x: Tensor, slack: Tensor) -> ConvexSet:
@@ -131,4 +131,4 @@ def cone_of_constraints(C: ConvexSet, x: Tensor, slack: Tensor) -> ConvexSet:
             "dr.solve needs none, since it uses the graph residual"
         )
     normals, excess = _facets(C, x)
-    return zonotope(_rays(normals, excess >= -slack))
+    return Zonotope(_rays(normals, excess >= -slack))

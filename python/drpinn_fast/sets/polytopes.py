@@ -10,7 +10,7 @@ from torch import Tensor
 
 from drpinn_fast.ops import kinds
 from drpinn_fast.ops.faces import apply, rows_of
-from drpinn_fast.ops.faults import finite, required
+from drpinn_fast.ops.faults import finite
 from drpinn_fast.sets.base import ConvexSet
 from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.intersections import Polyhedron
@@ -22,8 +22,9 @@ from drpinn_fast.sets.values import (
     as_rows,
     as_scalar,
     cast,
-    fit,
+    check_dense,
     fit_matrix,
+    fit_size,
     fit_to_read,
     shared_row,
 )
@@ -112,13 +113,33 @@ class Polytope(Hull):
         return finite(vertices.flatten(-2), "vertices").reshape(vertices.shape)
 
 
-def _axis_points(size: Tensor, name: str, like: Tensor) -> Tensor:
-    size = fit(size, like, name, 1)
-    size = required(finite(size, name), size[..., 0] >= 0, f"{name} must be non-negative")
-    return torch.diag_embed(size.expand(*size.shape[:-1], like.shape[-1]))
+class _OnAxes(Hull):
+    """The hull of `size` times some signed unit vectors, which only `_vertices` ever lists."""
+
+    def _size(self, like: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _along_vertices(self, columns: Tensor) -> Tensor:
+        """The entries of the last axis, each with the signs of the vertices on its axis."""
+        return columns
+
+    def _vertices(self, like: Tensor) -> Tensor:
+        check_dense(like.shape[-1], f"for the normal cone of a {type(self).__name__}")
+        identity = torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+        return self._size(like)[..., None] * self._along_vertices(identity).mT
+
+    def _image(self, matrix: Tensor) -> ConvexSet:
+        return Polytope(self._size(matrix[..., 0, :])[..., None] * self._along_vertices(matrix).mT)
+
+    def _support_point(self, direction: Tensor) -> Tensor:
+        dim = direction.shape[-1]
+        best = self._along_vertices(direction).argmax(-1, keepdim=True)
+        size = self._size(direction)
+        on_axis = torch.arange(dim, device=direction.device) == best % dim
+        return torch.where(on_axis, torch.where(best < dim, size, -size), 0.0)
 
 
-class Simplex(Hull):
+class Simplex(_OnAxes):
     """The points with x >= 0 and sum(x) = total, in any dimension. -inf in x masks a coordinate.
 
     Args:
@@ -138,8 +159,8 @@ class Simplex(Hull):
     def _native(self, x: Tensor) -> tuple[Any, ...]:
         return kinds.SIMPLEX, fit_to_read(self.total, x, "total", 1)
 
-    def _vertices(self, like: Tensor) -> Tensor:
-        return _axis_points(self.total, "total", like)
+    def _size(self, like: Tensor) -> Tensor:
+        return fit_size(self.total, like, "total")
 
     def _constraints(self, like: Tensor) -> Constraints:
         is_shared = are_numbers(like)
@@ -151,7 +172,7 @@ class Simplex(Hull):
         return Constraints(E=ones[None], e=total, lower=zeros, upper=endless)
 
 
-class L1Ball(Hull):
+class L1Ball(_OnAxes):
     """The points with sum(|x|) <= radius, in any dimension.
 
     Args:
@@ -169,6 +190,8 @@ class L1Ball(Hull):
     def _native(self, x: Tensor) -> tuple[Any, ...]:
         return kinds.L1_BALL, fit_to_read(self.radius, x, "radius", 1)
 
-    def _vertices(self, like: Tensor) -> Tensor:
-        points = _axis_points(self.radius, "radius", like)
-        return torch.cat([points, -points], -2)
+    def _size(self, like: Tensor) -> Tensor:
+        return fit_size(self.radius, like, "radius")
+
+    def _along_vertices(self, columns: Tensor) -> Tensor:
+        return torch.cat([columns, -columns], -1)

@@ -66,12 +66,26 @@ class Product(Boxlike):
         return Product(*cones, dims=[block.shape[-1] for _, block in blocks])
 
     def _constraints(self, like: Tensor) -> Constraints:
-        parts, first = [], 0
-        for part, block in self._blocks(like):
+        return Constraints.of_all(
+            [
+                part._constraints(block).padded(*margins)
+                for part, block, margins in self._placed(like)
+            ]
+        )
+
+    def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
+        return Generators.sum(
+            [part._generators(x, graph).padded(*margins) for part, x, margins in self._placed(like)]
+        )
+
+    def _placed(self, x: Tensor) -> list[tuple[ConvexSet, Tensor, tuple[int, int]]]:
+        """Each set and its block of x, with the numbers of coordinates before and after that."""
+        placed, first = [], 0
+        for part, block in self._blocks(x):
             last = first + block.shape[-1]
-            parts.append(part._constraints(block).padded(first, like.shape[-1] - last))
+            placed.append((part, block, (first, x.shape[-1] - last)))
             first = last
-        return Constraints.of_all(parts)
+        return placed
 
     def _blocks(self, x: Tensor) -> list[tuple[ConvexSet, Tensor]]:
         free = sum(dim is None for dim in self.dims)
@@ -108,12 +122,3 @@ class Product(Boxlike):
             return nudged_mean(lambda v: part._graph_residual(v, graph), block, nudges)
 
         return join([residual(part, block) for part, block in self._blocks(z)])
-
-    def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
-        identity = torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
-        return Generators.sum(
-            [
-                part._generators(columns[0], graph).mapped(columns)
-                for part, columns in self._blocks(identity)
-            ]
-        )

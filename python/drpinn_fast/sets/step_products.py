@@ -24,11 +24,11 @@ class StepProduct(BoxImage):
         self.steps, self.flips = steps, flips
         self.dim = common_dimension(**{f"factor {i + 1}": s.dim for i, s in enumerate(steps)})
 
-    def _merged(self, like: Tensor) -> ConvexSet:
+    def _resolved(self, x: Tensor) -> ConvexSet:
         gates: list[Tensor] = []
         signs: list[Tensor] = []
         for step, flip in zip(self.steps, self.flips, strict=True):
-            s = step._argument(like)
+            s = step._argument(x)
             (signs if isinstance(step, Sign) else gates).append(-s if flip else s)
         if not signs:
             return Heaviside(functools.reduce(_least, gates))
@@ -39,10 +39,10 @@ class StepProduct(BoxImage):
         return Heaviside(_least(gate, sign)) - Heaviside(_least(gate, -sign))
 
     def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
-        return self._merged(like)._generators(like, graph)
+        return self._resolved(like)._generators(like, graph)
 
     def _graph_residual(self, z: Tensor, graph: Graph) -> Tensor:
-        return self._merged(z)._graph_residual(z, graph)
+        return self._resolved(z)._graph_residual(z, graph)
 
 
 def _least(a: Tensor, b: Tensor) -> Tensor:

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.ops import modes
-from drpinn_fast.ops.kinds import broadcast_batch
+from drpinn_fast.ops.faults import finite, required
+from drpinn_fast.ops.kinds import MAX_DIMENSION, broadcast_batch
 
 Values: TypeAlias = Tensor | np.ndarray | Sequence[Any] | float
 
@@ -83,7 +84,14 @@ def as_rows(value: Values, name: str, axes: str) -> Tensor:
     return tensor
 
 
+def check_dense(dim: int, when: str) -> None:
+    """Refuses a dimension whose d × d matrix no kernel would take, before that is formed."""
+    if dim > MAX_DIMENSION:
+        raise ValueError(f"x has d = {dim}; {when}, the limit is d <= {MAX_DIMENSION}")
+
+
 def as_metric(value: Values, x: Tensor) -> Tensor:
+    check_dense(x.shape[-1], "with a metric")
     metric, dim = as_tensor(value, "metric"), x.shape[-1]
     if metric.shape[-2:] != (dim, dim):
         raise ValueError(
@@ -121,6 +129,12 @@ def fit(parameter: Tensor, x: Tensor, name: str, size: int | None = None) -> Ten
     if parameter.ndim > 1:
         broadcast_batch(tuple(x.shape[:-1]), tuple(parameter.shape[:-1]), name)
     return parameter
+
+
+def fit_size(parameter: Tensor, x: Tensor, name: str) -> Tensor:
+    """`fit` for a radius or a total that no kernel is going to check."""
+    size = finite(fit(parameter, x, name, 1), name)
+    return required(size, size[..., 0] >= 0, f"{name} must be non-negative")
 
 
 def fit_to_read(parameter: Tensor, x: Tensor, name: str, size: int | None = None) -> Tensor:
