@@ -3,6 +3,8 @@
 Each keeps its operands and combines them at the call, so learnable ones stay live.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -15,6 +17,7 @@ from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Bands, Graph
 from drpinn_fast.sets.native import DerivedSet
 from drpinn_fast.sets.structure import Structure
+from drpinn_fast.sets.unanswered import answered_rows, shifted_back
 from drpinn_fast.sets.values import (
     Values,
     as_rows,
@@ -24,6 +27,9 @@ from drpinn_fast.sets.values import (
     fit_matrix,
     width,
 )
+
+# Under these, x / factor leaves float32, or its square leaves the kernels' float64.
+_LEAST_FACTOR = {torch.float32: 1e-34, torch.float64: 1e-138}
 
 
 class Wrapper(ConvexSet):
@@ -76,18 +82,18 @@ class Shifted(Similar):
         return finite(fit(self.shift, x, "the shift"), "the shift of a set")
 
     def _project(self, x: Tensor) -> Tensor:
-        shift = self._shift(x)
-        return shift + self.inner._project(x - shift)
+        point, shift = shifted_back(x, self._shift(x), self.inner)
+        return shift + self.inner._project(point)
 
     def _project_in(self, x: Tensor, metric: Tensor) -> Tensor:
-        shift = self._shift(x)
-        return shift + self.inner._project_in(x - shift, metric)
+        point, shift = shifted_back(x, self._shift(x), self.inner, metric)
+        return shift + self.inner._project_in(point, metric)
 
     def _constraints(self, like: Tensor) -> Constraints:
         return self.inner._constraints(like).shifted(self._shift(like))
 
     def _squared_distance(self, x: Tensor) -> Tensor:
-        return self.inner._squared_distance(x - self._shift(x))
+        return self.inner._squared_distance(shifted_back(x, self._shift(x), self.inner)[0])
 
     def _support_point(self, direction: Tensor) -> Tensor:
         return self._shift(direction) + self.inner._support_point(direction)
@@ -175,42 +181,67 @@ class Scaled(Multiple):
         factor = fit(self.factor, x, "the factor", 1)
         return finite(1 / factor if self.divide else factor, "the factor of a set")
 
-    def _split(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The factor; where the set is the origin, as far as x can tell; and a safe divisor."""
-        factor = self._factor(x)
+    def _vanishes(self, factor: Tensor, x: Tensor, ratio: float, farthest: float) -> Tensor:
+        """Where the factor is under `ratio` times the size of x, which counts up to `farthest`."""
         if not (self.factor.ndim or factor.requires_grad):
-            vanishes = factor == 0
-        else:
-            reach = x.detach().abs().amax(-1, keepdim=True)
-            vanishes = factor.abs() <= reach * torch.finfo(x.dtype).tiny ** 0.45
-        return factor, vanishes, torch.where(vanishes, 1.0, factor)
+            return factor == 0
+        return factor.abs() <= ratio * x.detach().abs().amax(-1, keepdim=True).clamp(max=farthest)
+
+    def _divided(self, x: Tensor, metric: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """x / factor, or x itself where the set has shrunk to the origin; and the factor."""
+        factor = self._factor(x)
+        # A huge coordinate may be a mask beside ordinary ones, so it makes no factor vanish.
+        vanishes = self._vanishes(factor, x, _LEAST_FACTOR[x.dtype], 1.0)
+        divisor = torch.where(vanishes, 1.0, factor)
+        point = x / divisor
+        if not modes.may_be_differentiated((factor,)):
+            return point, factor
+        if (answered := answered_rows(self.inner, point, metric)) is not None:
+            factor, divisor = (torch.where(answered, v, torch.nan) for v in (factor, divisor))
+        elif math.isfinite((point.detach() / divisor.detach()).sum()):
+            return point, factor
+        # The derivative x / divisor² may overflow. A power of two is taken out without rounding.
+        power = divisor.detach().abs().log2().floor().exp2()
+        x, divisor = x / power, divisor / power
+        return x / torch.where(x.isinf(), divisor.sign(), divisor), factor
 
     def _project(self, x: Tensor) -> Tensor:
-        factor, _, divisor = self._split(x)
-        return factor * self.inner._project(x / divisor)
+        point, factor = self._divided(x)
+        return factor * self.inner._project(point)
 
     def _project_in(self, x: Tensor, metric: Tensor) -> Tensor:
-        factor, _, divisor = self._split(x)
-        return factor * self.inner._project_in(x / divisor, metric)
+        point, factor = self._divided(x, metric)
+        return factor * self.inner._project_in(point, metric)
 
     def _constraints(self, like: Tensor) -> Constraints:
         return self.inner._constraints(like).scaled(self._factor(like), like)
 
     def _squared_distance(self, x: Tensor) -> Tensor:
-        factor, vanishes, divisor = self._split(x)
-        scaled = divisor[..., 0].square() * self.inner._squared_distance(x / divisor)
-        if modes.is_plain((vanishes,)) and not vanishes.any():
-            return scaled
-        # The factor stays in the formula, or one that starts at zero could never be learned.
-        from_origin = (x - factor * self.inner._project(x.detach())).square().sum(-1)
-        return torch.where(vanishes[..., 0], from_origin, scaled)
+        point, factor = self._divided(x)
+        squared, gain = self.inner._squared_distance(point), factor[..., 0].square()
+        # Either square may be out of range where their product is not, and the factor may be zero.
+        limits = torch.finfo(x.dtype)
+        is_sound = (gain > limits.tiny**0.5) & (gain < limits.eps**-2) & (squared < math.inf)
+        if modes.is_plain((squared, gain)) and is_sound.all():
+            return gain * squared
+        # The factor stays in this formula, or one that starts at zero could never be learned.
+        gap = x - factor * self.inner._project(point)
+        is_masked = gap.isinf()
+        direct = torch.where(is_masked, torch.inf, torch.where(is_masked, 0.0, gap).square())
+        factor, squared = (
+            torch.where(is_sound, factor[..., 0], 0),
+            torch.where(is_sound, squared, 0),
+        )
+        return torch.where(is_sound, factor.square() * squared, direct.sum(-1))
 
     def _support_point(self, direction: Tensor) -> Tensor:
         factor = self._factor(direction)
         return factor * self.inner._support_point(torch.where(factor < 0, -direction, direction))
 
     def _graph_residual(self, z: Tensor, graph: Graph) -> Tensor:
-        _, vanishes, divisor = self._split(z)
+        factor = self._factor(z)
+        vanishes = self._vanishes(factor, z, torch.finfo(z.dtype).tiny ** 0.45, math.inf)
+        divisor = torch.where(vanishes, 1.0, factor)
         residual = self.inner._graph_residual(z / divisor, graph.times(divisor.abs()))
         return torch.where(vanishes, z, divisor * residual)
 

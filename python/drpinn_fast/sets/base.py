@@ -16,7 +16,7 @@ from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Graph
 from drpinn_fast.sets.structure import Structure
-from drpinn_fast.sets.values import Values, as_metric, as_points
+from drpinn_fast.sets.values import Values, as_metric, as_points, finite_rows, length, root
 
 # Gives the control's coordinates for a set that it is free in, and for their number.
 Take: TypeAlias = Callable[["ConvexSet", int], Tensor]
@@ -102,7 +102,7 @@ class ConvexSet:
         """
         if metric is None:
             return self._answer(self._distance, x)
-        return self._answer(lambda x: _root(self._squared_distance_in(x, as_metric(metric, x))), x)
+        return self._answer(lambda x: self._distance_in(x, as_metric(metric, x)), x)
 
     def contains(self, x: Values, atol: float | None = None) -> Any:
         """Whether x lies in the set.
@@ -125,9 +125,8 @@ class ConvexSet:
             distance = self._distance(x.detach())
             if atol is not None:
                 return distance <= atol
-            return distance <= (1e-10 if x.dtype is torch.float64 else 1e-5) * x.norm(dim=-1).clamp(
-                min=1
-            )
+            relative = 1e-10 if x.dtype is torch.float64 else 1e-5
+            return distance.isfinite() & (distance <= length(relative * x).clamp(min=relative))
 
         if atol is not None and not atol >= 0:
             raise ValueError(f"atol must be non-negative, got {atol}")
@@ -149,7 +148,7 @@ class ConvexSet:
         """
 
         def farthest(direction: Tensor) -> Tensor:
-            valid = direction.isfinite().all(-1, keepdim=True)
+            valid = finite_rows(direction)
             point = self._support_point(torch.where(valid, direction, 0.0))
             return torch.where(valid, point, torch.nan)
 
@@ -198,24 +197,36 @@ class ConvexSet:
         return opaque.projection(x, y, type(self).__name__) if is_opaque else y
 
     def _squared_distance(self, x: Tensor) -> Tensor:
+        return self._gap(x).square().sum(-1)
+
+    def _gap(self, x: Tensor) -> Tensor:
+        """x less its projection. For an opaque set only its length may be differentiated."""
         y, is_opaque = self._own_projection(x)
-        if is_opaque:
-            return opaque.squared_distance(x, y, type(self).__name__)
-        return (x - y).square().sum(-1)
+        return opaque.gap(x, y, type(self).__name__) if is_opaque else x - y
 
     def _distance(self, x: Tensor) -> Tensor:
-        return _root(self._squared_distance(x))
+        squared, limits = self._squared_distance(x), torch.finfo(x.dtype)
+        # A gap whose square underflows can be told from x only in a coordinate as small.
+        is_fine = (x.abs() < limits.tiny**0.5 / limits.eps**2).any(-1)
+        is_lost = ~squared.isfinite() | (is_fine & (squared < limits.tiny / limits.eps))
+        if modes.is_plain((squared,)) and not is_lost.any():
+            return root(squared)
+        gap = self._gap(x)
+        is_lost = is_lost & finite_rows(gap)[..., 0]
+        measured = length(torch.where(is_lost[..., None], gap, 0.0))
+        return torch.where(is_lost, measured, root(torch.where(is_lost, 1.0, squared)))
 
     def _project_in(self, x: Tensor, metric: Tensor) -> Tensor:
         return self._operators.project_in(self, x, metric)
 
     def _squared_distance_in(self, x: Tensor, metric: Tensor) -> Tensor:
-        # A row without an answer stays out of the metric's gradient.
+        return _quadratic_form(metric, (x - self._project_in(x, metric)).double()).to(x.dtype)
+
+    def _distance_in(self, x: Tensor, metric: Tensor) -> Tensor:
         gap = (x - self._project_in(x, metric)).double()
-        answered = gap.isfinite().all(-1, keepdim=True)
-        safe = torch.where(answered, gap, 0.0)
-        terms = torch.where(answered, safe * apply(metric.double(), safe), gap)
-        return terms.sum(-1).to(x.dtype)
+        largest = gap.detach().abs().amax(-1, keepdim=True)
+        scale = torch.where((largest > 0) & largest.isfinite(), largest, 1.0)
+        return (scale[..., 0] * root(_quadratic_form(metric, gap / scale))).to(x.dtype)
 
     def _support_point(self, direction: Tensor) -> Tensor:
         if type(self).support_point is not ConvexSet.support_point:
@@ -312,6 +323,10 @@ class ConvexSet:
             return operand.__radd__(tensor)
         if function in (Tensor.sub, Tensor.__sub__):
             return operand.__rsub__(tensor)
+        if function is Tensor.__rsub__:
+            return operand.__sub__(tensor)
+        if function is Tensor.__rtruediv__:
+            return operand.__truediv__(tensor)
         if function in (Tensor.mul, Tensor.__mul__):
             return operand.__rmul__(tensor)
         if function in (Tensor.matmul, Tensor.__matmul__):
@@ -339,6 +354,8 @@ def _is_built_in(part: Any) -> bool:
     return is_ours and _is_built_in([*vars(part).values()])
 
 
-def _root(squared: Tensor) -> Tensor:
-    zero = squared == 0
-    return torch.where(zero, 0.0, torch.where(zero, 1.0, squared).sqrt())
+def _quadratic_form(metric: Tensor, gap: Tensor) -> Tensor:
+    """gap' Q gap. A row without an answer stays out of the metric's gradient."""
+    answered = finite_rows(gap)
+    safe = torch.where(answered, gap, 0.0)
+    return torch.where(answered, safe * apply(metric.double(), safe), gap.abs()).sum(-1)

@@ -109,7 +109,8 @@ class Singleton(Boxlike):
 
     def _project(self, x: Tensor) -> Tensor:
         # Zero times x broadcasts the point, and turns the row of a non-finite x into NaN.
-        return self._point(x) + (0 * x).sum(-1, keepdim=True)
+        zero = (0 * x).sum(-1, keepdim=True)
+        return torch.where(zero == 0, self._point(x), 0.0) + zero
 
     def _support_point(self, direction: Tensor) -> Tensor:
         return self._project(direction)

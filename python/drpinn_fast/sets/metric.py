@@ -1,4 +1,7 @@
-"""Projection in the metric (y - x)' Q (y - x), for a set that does not take it by itself."""
+"""Projection in the metric (y - x)' Q (y - x), for a set that does not take it by itself.
+
+With the Cholesky factors Q = L L', it is L'⁻¹ times the Euclidean projection of L'x onto L' C.
+"""
 
 import torch
 from torch import Tensor
@@ -7,6 +10,7 @@ from drpinn_fast.ops.faces import apply
 from drpinn_fast.ops.faults import finite, required
 from drpinn_fast.sets.base import ConvexSet
 from drpinn_fast.sets.intersections import Intersection
+from drpinn_fast.sets.values import finite_rows
 
 
 def project_in(C: ConvexSet, x: Tensor, metric: Tensor) -> Tensor:
@@ -19,10 +23,11 @@ def project_in(C: ConvexSet, x: Tensor, metric: Tensor) -> Tensor:
             "intersections and their parts, polytopes, l1 balls, ellipsoids and switching terms, "
             "and their shifts, multiples and linear images"
         )
-    # With Q = L L' it is the Euclidean projection onto L' C.
-    root, point = _root_of(metric).mT, x.double()
-    image = C._image(root)._project(apply(root, point))
-    return apply(torch.linalg.inv_ex(root)[0], image).to(x.dtype)
+    root, answered = _root_of(metric).mT, finite_rows(x)
+    image = C._image(root)._project(apply(root, torch.where(answered, x, 0.0).double()))
+    y = apply(torch.linalg.inv_ex(root)[0], image).to(x.dtype)
+    # A row without an answer adds nothing to the metric's gradient, and has NaN as its own.
+    return torch.where(answered, y, 0.0) + x * torch.where(answered, 0.0, torch.nan).to(x.dtype)
 
 
 def _root_of(metric: Tensor) -> Tensor:

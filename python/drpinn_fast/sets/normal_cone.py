@@ -19,7 +19,7 @@ from drpinn_fast.sets.generators import Block, Generators
 from drpinn_fast.sets.graph import Graph
 from drpinn_fast.sets.native import DerivedSet
 from drpinn_fast.sets.structure import Structure
-from drpinn_fast.sets.values import Values, as_rows, common_dimension, fit, join, unit
+from drpinn_fast.sets.values import Values, as_rows, common_dimension, fit, join, length, unit
 
 
 class NormalCone(DerivedSet):
@@ -76,9 +76,7 @@ class NormalCone(DerivedSet):
 
 def _slack(point: Tensor) -> Tensor:
     """How near a point must be to the boundary to count as on it."""
-    return (
-        256 * torch.finfo(point.dtype).eps * point.detach().norm(dim=-1, keepdim=True).clamp(min=1)
-    )
+    return 256 * torch.finfo(point.dtype).eps * length(point.detach())[..., None].clamp(min=1)
 
 
 def _rays(normals: Sequence[Block], present: Tensor, push: Tensor | None = None) -> Generators:

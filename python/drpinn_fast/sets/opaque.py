@@ -31,26 +31,29 @@ class _Constant(torch.autograd.Function):
         ctx.name = inputs[2]
 
     @staticmethod
-    def backward(ctx: Any, *upstream: Tensor) -> NoReturn:
-        _refuse(ctx.name)
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
+        if not modes.holds_throughout(upstream == 0):
+            _refuse(ctx.name)
+        # A branch that was not taken asks for nothing.
+        return _Constant.apply(upstream, torch.zeros_like(upstream), ctx.name), None, None
 
 
-class _Envelope(torch.autograd.Function):
+class _Gap(torch.autograd.Function):
+    """x - y with y held, which by the envelope theorem is right for the gradient of its length."""
+
     generate_vmap_rule = True
 
     @staticmethod
     def forward(x: Tensor, y: Tensor, name: str) -> Tensor:
-        return (x - y).square().sum(-1)
+        return x - y
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, str], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs[:2])
         ctx.name = inputs[2]
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
-        x, y = ctx.saved_tensors
-        return 2 * upstream[..., None] * (x - _Constant.apply(x, y, ctx.name)), None, None
+        return _Constant.apply(upstream, upstream.detach(), ctx.name), None, None
 
 
 def projection(x: Tensor, y: Tensor, name: str) -> Tensor:
@@ -59,10 +62,10 @@ def projection(x: Tensor, y: Tensor, name: str) -> Tensor:
     return _Constant.apply(x, y, name)
 
 
-def squared_distance(x: Tensor, y: Tensor, name: str) -> Tensor:
+def gap(x: Tensor, y: Tensor, name: str) -> Tensor:
     if modes.has_tangent(x):
         _refuse(name)
-    return _Envelope.apply(x, y, name)
+    return _Gap.apply(x, y, name)
 
 
 def residual(x: Tensor, y: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Graph, nudged_mean
 from drpinn_fast.sets.structure import Structure
-from drpinn_fast.sets.values import Values, common_dimension, join
+from drpinn_fast.sets.values import Values, common_dimension, finite_rows, join
 
 
 class Product(Boxlike):
@@ -105,11 +105,13 @@ class Product(Boxlike):
 
     def _project(self, x: Tensor) -> Tensor:
         y = join([part._project(block) for part, block in self._blocks(x)])
-        return torch.where(x.isfinite().all(-1, keepdim=True), y, torch.nan)
+        return torch.where(finite_rows(y), y, torch.nan)
 
     def _squared_distance(self, x: Tensor) -> Tensor:
         first, *rest = [part._squared_distance(block) for part, block in self._blocks(x)]
-        return sum(rest, first)
+        total = sum(rest, first)
+        # A row that fails in one block adds nothing to the gradients of the others.
+        return torch.where(total.isnan(), torch.nan, total)
 
     def _support_point(self, direction: Tensor) -> Tensor:
         return join([part._support_point(block) for part, block in self._blocks(direction)])

@@ -10,6 +10,7 @@ from drpinn_fast.sets.boxes import BoxImage, Singleton
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Graph
 from drpinn_fast.sets.structure import Structure
+from drpinn_fast.sets.unanswered import shifted_back
 from drpinn_fast.sets.values import common_dimension
 
 
@@ -59,7 +60,9 @@ class Dilated(Sum):
         return self.inner, self.ball
 
     def _project(self, x: Tensor) -> Tensor:
-        core = self.inner._project(x - _center_of(self.ball, x))
+        if self.inner._structure.masks:  # The ball would have no answer for that row.
+            x = x + (0 * x).sum(-1, keepdim=True)
+        core = self.inner._project(shifted_back(x, _center_of(self.ball, x), self.inner)[0])
         return core + self.ball._project(x - core)
 
     def _regrouped_sum(self, other: ConvexSet) -> ConvexSet | None:

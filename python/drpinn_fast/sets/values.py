@@ -189,6 +189,23 @@ def unit(vector: Tensor) -> Tensor:
     return torch.where(zero, 0.0, scaled / scaled.square().sum(-1, keepdim=True).sqrt())
 
 
+def length(vector: Tensor) -> Tensor:
+    """The Euclidean norm, (...), whose square may be out of range. Its gradient at zero is zero."""
+    largest = vector.detach().abs().amax(-1, keepdim=True)
+    scale = torch.where((largest > 0) & largest.isfinite(), largest, 1.0)
+    return scale[..., 0] * root((vector / scale).square().sum(-1))
+
+
+def root(squared: Tensor) -> Tensor:
+    """The square root, with a gradient of zero at zero."""
+    zero = squared == 0
+    return torch.where(zero, 0.0, torch.where(zero, 1.0, squared).sqrt())
+
+
+def finite_rows(points: Tensor) -> Tensor:
+    return points.isfinite().all(-1, keepdim=True)
+
+
 def like_given(answer: Tensor, *given: Any) -> Any:
     """NumPy arrays in, and no tensor, give a NumPy array out."""
     is_numpy = any(isinstance(v, np.ndarray) for v in given)
