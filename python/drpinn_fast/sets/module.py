@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from drpinn_fast.ops import modes
 from drpinn_fast.sets.base import ConvexSet
 from drpinn_fast.sets.provenance import Watch, negated_parameter
 from drpinn_fast.sets.values import Values, as_tensor
@@ -50,7 +51,7 @@ class Projection(nn.Module):
     under the names of the set's attributes. `set` is the set with their current values.
 
     A tensor that was computed from parameters cannot follow them, except `-p` beside `p`. Once they
-    change, the layer raises. Build such a set in your model's `forward` instead.
+    are changed or replaced, the layer raises. Build such a set in your model's `forward` instead.
 
     Args:
         C: a set.
@@ -65,6 +66,9 @@ class Projection(nn.Module):
     _metric: _Slot | None = None
     _watches: tuple[Watch, ...] = ()
     _followed: tuple[str, ...] = ()
+    # Averaging two models turns an infinite bound into inf - inf. The average is a copy, or has
+    # been loaded, so such a layer notes the infinite entries of its tensors, with NaN for the rest.
+    _infinities: dict[str, Tensor] | None = None
 
     def __init__(self, C: ConvexSet, metric: Values | None = None) -> None:
         super().__init__()
@@ -74,6 +78,7 @@ class Projection(nn.Module):
         if metric is not None:
             self._metric = self._adopt(as_tensor(metric, "metric"), "metric")
         _mapped([self._template, self._metric], "", self._trace)
+        self._hold_sources()
 
     def _adopt(self, value: Any, name: str) -> Any:
         if not isinstance(value, Tensor | nn.Module):
@@ -100,12 +105,26 @@ class Projection(nn.Module):
             self._watches += (Watch(slot.name, value),)
         return slot
 
-    def _fill(self, value: Any, name: str) -> Any:
-        if not isinstance(value, _Slot):
-            return value
-        held = self._buffers.get(value.name)  # several times quicker than the attribute
-        held = getattr(self, value.name) if held is None else held
-        return -held if value.is_negated else held
+    def _hold_sources(self) -> None:
+        for watch in self._watches:
+            self._parameters.update(watch.aliases() | self._parameters)
+
+    def _aliases(self) -> list[str]:
+        return [name for watch in self._watches for name in watch.aliases()]
+
+    def _fill(self, slot: Any, _: str) -> Any:
+        if not isinstance(slot, _Slot):
+            return slot
+        name = slot.name
+        held: Any = self._buffers.get(name)  # several times quicker than the attribute
+        held = self._parameters.get(name) if held is None else held
+        held = getattr(self, name) if held is None else held
+        if self._infinities and name in self._infinities:
+            held = _with_infinities(held, self._infinities[name])
+        for watch in self._watches:
+            if watch.name == name:
+                held = watch.checked(held, self._parameters)
+        return -held if slot.is_negated else held
 
     @property
     def set(self) -> ConvexSet:
@@ -113,14 +132,41 @@ class Projection(nn.Module):
         return _mapped(self._template, "", self._fill)
 
     def forward(self, x: Tensor) -> Tensor:
-        for watch in self._watches:
-            x = watch.checked(x, getattr(self, watch.name))
         C = _mapped(self._template, "", self._fill)
         return (
             C.project(x)
             if self._metric is None
             else C.project(x, metric=self._fill(self._metric, ""))
         )
+
+    def __getattr__(self, name: str) -> Any:
+        if self._infinities and name in self._infinities:
+            self._restore_infinities()
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        for watch in self._watches:
+            if watch.name == name:  # The user has put another tensor in a computed one's place.
+                self._watches = tuple(other for other in self._watches if other is not watch)
+                for alias in watch.aliases():
+                    del self._parameters[alias]
+                if Watch.is_needed(value):
+                    self._watches += (Watch(name, value),)
+                    self._hold_sources()
+
+    def _note_infinities(self) -> None:
+        self._infinities = {
+            name: torch.where(tensor.isinf(), tensor.detach(), torch.nan)
+            for name, tensor in (self._buffers | self._parameters).items()
+            if tensor is not None and modes.is_plain((tensor,)) and tensor.isinf().any()
+        }
+
+    def _restore_infinities(self) -> None:
+        for name, infinities in (self._infinities or {}).items():
+            tensor = (self._buffers | self._parameters).get(name)
+            if tensor is not None and modes.is_plain((tensor,)) and tensor.isnan().any():
+                tensor.data.copy_(_with_infinities(tensor.data, infinities))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         def moved(tensor: Tensor) -> Tensor:
@@ -132,25 +178,57 @@ class Projection(nn.Module):
                     return tensor
                 raise
 
-        return super()._apply(moved, recurse)
+        super()._apply(moved, recurse)
+        for watch in self._watches:
+            watch.is_severed |= getattr(self, watch.name).grad_fn is None
+        return self
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        self._restore_infinities()
+        super()._save_to_state_dict(state, prefix, *rest)
+        for alias in self._aliases():
+            del state[prefix + alias]
+
+    def _load_from_state_dict(
+        self, state: dict[str, Any], prefix: str, metadata: Any, *rest: Any
+    ) -> None:
         for key in [key for key in state if key.startswith(prefix)]:
             name = key.removeprefix(prefix)
             is_retired = name.endswith(_RETIRED) and not self._keeps(name)
             if name in self._followed or is_retired:
                 del state[key]
-        super()._load_from_state_dict(state, prefix, *rest)
-        for watch in self._watches:
-            watch.expect_load()
+        self._restore_infinities()
+        watches, aliases = self._watches, [prefix + alias for alias in self._aliases()]
+        assigns = metadata.get("assign_to_params_buffers", False)
+        for watch in watches:
+            watch.note_load(getattr(self, watch.name), state.get(prefix + watch.name), assigns)
+        self._watches = ()  # so that an assignment by the load is not taken for the user's
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
+        self._watches, missing = watches, rest[1]
+        missing[:] = [key for key in missing if key not in aliases]
+        self._note_infinities()
 
     def _keeps(self, name: str) -> bool:
         return hasattr(self, name) and name not in self._non_persistent_buffers_set
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._restore_infinities()
+        # A tensor with a graph cannot be copied.
+        computed = {k: v.detach() for k, v in self._buffers.items() if v is not None and v.grad_fn}
+        return super().__getstate__() | {"_buffers": self._buffers | computed}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         retired = [name for name in self._buffers if name.endswith(_RETIRED)]
         self._non_persistent_buffers_set.update(retired)
+        self._hold_sources()
+        self._note_infinities()
 
     def extra_repr(self) -> str:
-        return type(self.set).__name__
+        return type(self._template if type(self._template) is not _Slot else self.set).__name__
+
+
+def _with_infinities(tensor: Tensor, infinities: Tensor) -> Tensor:
+    if tensor.shape != infinities.shape:
+        return tensor
+    return torch.where(tensor.isnan(), infinities.to(tensor), tensor)

@@ -6,7 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from drpinn_fast.ops import modes
-from drpinn_fast.ops.faults import required
+from drpinn_fast.ops.faults import InvalidSetError, required
+
+_STALE = (
+    "Projection's {} was computed from a parameter that has been changed, replaced or copied "
+    "since, and cannot follow it. Build the set in your model's forward, as in "
+    "dr.Ball(self.p.exp()).project(x), or pass the nn.Parameter itself"
+)
 
 
 def negated_parameter(value: Tensor) -> Tensor | None:
@@ -24,13 +30,34 @@ def _sources(value: Tensor) -> list[Tensor]:
         if node is not None and node not in seen:
             seen.add(node)
             nodes += [earlier for earlier, _ in node.next_functions]
-            if isinstance(getattr(node, "variable", None), nn.Parameter):
+            if hasattr(node, "variable"):
                 found.append(node.variable)
     return found
 
 
+class _Severed(torch.autograd.Function):
+    """Zero, with a gradient in `source` that raises."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(source: Tensor, cause: str) -> Tensor:
+        return source.new_zeros(())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, str], output: Tensor) -> None:
+        ctx.shape, ctx.cause = inputs[0].shape, inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
+        return required(upstream, upstream < -torch.inf, ctx.cause).expand(ctx.shape), None
+
+
 class Watch:
-    """Of the buffer `name`, which holds `value`."""
+    """Guards the layer's buffer `name`, whose `value` was computed from other tensors."""
+
+    is_severed = False  # The buffer is still right, but its graph no longer leads to the sources.
+    is_blind = False  # The model may hold other sources now, which cannot be seen from here.
 
     @staticmethod
     def is_needed(value: Tensor) -> bool:
@@ -38,23 +65,41 @@ class Watch:
 
     def __init__(self, name: str, value: Tensor) -> None:
         self.name, self._sources = name, _sources(value)
-        self._seen: list[Tensor] | None = [source.detach().clone() for source in self._sources]
+        self._seen: list[Tensor | None] = [source.detach().clone() for source in self._sources]
 
-    def expect_load(self) -> None:
-        """A state dict sets the buffer and its sources together, so their next values are right."""
-        self._seen = None
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, is_severed=True)
+        self._seen = self._seen or [None] * len(self._sources)
 
-    def checked(self, x: Tensor, value: Tensor) -> Tensor:
-        if not value.requires_grad:  # the user has put a constant in its place
-            return x
-        if self._seen is None:
-            self._seen = [source.detach().clone() for source in self._sources]
-        for now, then in zip(self._sources, self._seen, strict=True):
-            x = required(
-                x,
-                torch.isclose(now, then.to(now), 0, 0, equal_nan=True).all().to(x.device),
-                f"Projection's {self.name} was computed from a parameter that has changed since, "
-                "and cannot follow it. Build the set in your model's forward, as in "
-                "dr.Ball(self.p.exp()).project(x), or pass the nn.Parameter itself",
-            )
-        return x
+    def aliases(self) -> dict[str, nn.Parameter]:
+        """The layer holds these too, so that whatever swaps a model's parameters shows there."""
+        named = {f"{self.name}_source_{i}": source for i, source in enumerate(self._sources)}
+        return {name: source for name, source in named.items() if isinstance(source, nn.Parameter)}
+
+    def note_load(self, before: Tensor, loaded: Tensor | None, assigns: bool) -> None:
+        """A new value for the buffer comes with its sources, some of which may be loaded later."""
+        self.is_blind |= assigns or (loaded is None and any(then is None for then in self._seen))
+        self.is_severed |= loaded is not None
+        if loaded is not None and not self.is_blind and not _is_same(before, loaded):
+            self._seen = [
+                None if then is None or _is_same(now, then) else now.detach().clone()
+                for now, then in zip(self._sources, self._seen, strict=True)
+            ]
+
+    def checked(self, value: Tensor, parameters: dict[str, Any]) -> Tensor:
+        """The buffer's `value`, once it is known to match the layer's `parameters`."""
+        cause = _STALE.format(self.name)
+        is_swapped = any(parameters[name] is not p for name, p in self.aliases().items())
+        if self.is_blind or (is_swapped and not torch.compiler.is_exporting()):
+            raise InvalidSetError(cause)
+        for i, now in enumerate(self._sources):
+            if (then := self._seen[i]) is None:
+                then = self._seen[i] = now.detach().clone()
+            value = required(value, _is_same(now, then).to(value.device), cause)
+            if self.is_severed and modes.wants_gradient((now,)):
+                value = value + _Severed.apply(now, cause).to(value)
+        return value
+
+
+def _is_same(now: Tensor, then: Tensor) -> Tensor:
+    return torch.isclose(now, then.to(now), 0, 0, equal_nan=True).all()
