@@ -1,5 +1,8 @@
 """A projection in several processes: data loaders, and ranks that train one model."""
 
+import subprocess
+import sys
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -35,3 +38,36 @@ def test_two_ranks_have_the_gradients_of_one_process(tmp_path):
     assert all(gradient.abs().max() > 0 for gradient in expected[0])
     for rank in range(2):
         assert_close(torch.load(tmp_path / f"{rank}.pt"), expected)
+
+
+FORK_THEN_IMPORT = """
+import multiprocessing, os, signal, sys, torch
+
+torch.set_num_threads(2)
+x = torch.randn(2000, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+torch.ones(10**6).exp()  # starts OpenMP's threads
+
+
+def project():
+    signal.alarm(60)  # so that a child that hangs does not outlive the test
+    import drpinn_fast as dr
+
+    y = dr.Polytope(torch.eye(3)).project(x)
+    os._exit(int(not torch.allclose(y.sum(-1), torch.ones(2000, dtype=torch.float64))))
+
+
+if (child := os.fork()) == 0:
+    project()
+worker = multiprocessing.get_context("fork").Process(target=project)
+worker.start()
+worker.join()
+from drpinn_fast.ops import backend
+
+print(os.waitpid(child, 0)[1], worker.exitcode, backend.threads())
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there do the kernels use OpenMP")
+def test_a_child_that_was_forked_before_the_import():
+    run = subprocess.run([sys.executable, "-c", FORK_THEN_IMPORT], capture_output=True, text=True)
+    assert run.stdout.split() == ["0", "0", "2"], run.stderr

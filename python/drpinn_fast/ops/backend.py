@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import multiprocessing
 import os
 from typing import TYPE_CHECKING, Any
 
@@ -36,7 +37,24 @@ library = torch.library.Library("drpinn_fast", "DEF")
 # For ops that wait for the device, so that an invalid set raises at the call.
 WAITS = (torch.Tag.cudagraph_unsafe,)
 
-_serial = not cpu.openmp
+_FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC
+
+
+def _was_forked() -> bool:
+    """Whether this process is a fork from before our import, which no hook of ours has seen."""
+    try:
+        with open("/proc/self/stat", "rb") as file:
+            # The flags are the seventh field after the command's name, which may hold anything.
+            if int(file.read().rpartition(b")")[2].split()[6]) & _FORKED_WITHOUT_EXEC:
+                return True
+    except (OSError, ValueError, IndexError):
+        pass
+    # Where there is no /proc, or a sandbox leaves the flags empty, a pool's worker still knows.
+    is_worker = multiprocessing.parent_process() is not None
+    return is_worker and multiprocessing.get_start_method(allow_none=True) == "fork"
+
+
+_serial = not cpu.openmp or _was_forked()
 
 
 def _stay_serial() -> None:
