@@ -1,4 +1,8 @@
-"""The loss of a path and of the numbers beside it, with its first two derivatives."""
+"""A path's augmented Lagrangian, Σ w (cost + ½ penalty |r|²), with its gradient and its Hessian.
+
+Derivatives in the path come from autograd, and first ones in the parameters from central
+differences. A term that is not smooth keeps only the Gauss–Newton part of its Hessian.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -25,23 +29,20 @@ def parameters_of(problem: DifferentialInclusion) -> list[Unknown]:
 
 class Linearized(NamedTuple):
     residuals: Tensor  # (N, k)
-    jacobian: Tensor  # (N, k, readings + numbers)
-    gradient: Tensor  # (N, readings + numbers), weighted
+    jacobian: Tensor  # (N, k, readings + parameters)
+    gradient: Tensor  # (N, readings + parameters), weighted
     curvature: Curvature
 
 
 class CollocatedTerm:
-    """A term on a path. A vector holds the path's weights, and then the numbers."""
+    """A term on a path. A vector holds the path's weights, and then the parameters."""
 
     def __init__(self, problem: DifferentialInclusion, path: Path, term: PathTerm) -> None:
         self.problem, self.term = problem, term
-        self.shares = (path.knots[term.pieces] + path.knots.diff()[term.pieces] * term.along)[
-            :, None
-        ]
-        self._reading, self._firsts = (
-            path.reading(term.pieces, term.along),
-            term.pieces * path.stride,
-        )
+        starts, widths = path.knots[term.pieces], path.knots.diff()[term.pieces]
+        self.shares = (starts + widths * term.along)[:, None]
+        self._reading = path.reading(term.pieces, term.along)
+        self._firsts = term.pieces * path.stride
         self._dofs = self._firsts[:, None] + torch.arange(self._reading.shape[2])
         self._count, self.multipliers = len(path.weights), torch.zeros(1, 1, dtype=torch.float64)
 
@@ -50,36 +51,30 @@ class CollocatedTerm:
 
     def readings(self, rows: Tensor, parameters: Tensor) -> Readings:
         problem, dim = self.problem, self.problem.dim
-        horizon = (
-            parameters[-1]
-            if problem.control_spec.horizon
-            else parameters.new_tensor(problem.horizon)
-        )
+        is_free = problem.control_spec.horizon is not None
+        horizon = parameters[-1] if is_free else parameters.new_tensor(problem.horizon)
         given = problem.given(dict(zip(problem.unknowns, parameters, strict=False)))
         t = horizon * self.shares.repeat(len(rows) // len(self.shares), 1)
         return Readings(given, horizon, t, *rows.tensor_split([dim, 2 * dim], 1))
 
     def _residuals(self, rows: Tensor, parameters: Tensor) -> Tensor:
-        multipliers = self.multipliers.expand(len(self.shares), -1).repeat(
-            len(rows) // len(self.shares), 1
-        )
+        sites = len(self.shares)
+        multipliers = self.multipliers.expand(sites, -1).repeat(len(rows) // sites, 1)
         return self.term.residuals(self.readings(rows, parameters), multipliers)
 
     def evaluate(self, vector: Tensor, penalty: float) -> tuple[Tensor, float]:
         """The residuals, and its part of the loss."""
         rows, parameters = self.read(vector)
         residuals = self._residuals(rows, parameters)
-        each = (
-            self._weight(penalty) / 2 * residuals.square().sum(1)
-            + self.term.cost(self.readings(rows, parameters))[:, 0]
-        )
+        cost = self.term.cost(self.readings(rows, parameters))[:, 0]
+        each = self._weight(penalty) / 2 * residuals.square().sum(1) + cost
         return residuals, (self.term.weights @ each).item()
 
     def _weight(self, penalty: float) -> float:
         return penalty if self.term.is_constraint else 1.0
 
     def pulled_back(self, rows: Tensor, total: Tensor) -> None:
-        """Adds a gradient in the readings and the numbers at each site to one in the vector."""
+        """Adds a gradient in the readings and the parameters at each site to one in the vector."""
         own, shared = rows.tensor_split([self._reading.shape[1]], 1)
         total.index_add_(0, self._dofs.flatten(), (own[..., None] * self._reading).sum(1).flatten())
         total[self._count :] += shared.sum(0)
@@ -91,34 +86,22 @@ class CollocatedTerm:
         rows, parameters = self.read(step)
         move = torch.cat([rows, parameters.expand(len(rows), -1)], 1)
         excess = residuals - found.residuals - (found.jacobian * move[:, None]).sum(2)
-        return (
-            self._weight(penalty)
-            * self.term.weights[:, None]
-            * (found.jacobian * excess[..., None]).sum(1)
-        )
+        weights = self._weight(penalty) * self.term.weights[:, None]
+        return weights * (found.jacobian * excess[..., None]).sum(1)
 
     def linearized(self, vector: Tensor, penalty: float, *, is_exact: bool = True) -> Linearized:
         rows, parameters = self.read(vector)
         residuals, weight = self._residuals(rows, parameters), self._weight(penalty)
-        by_rows = _jacobian(
-            lambda copies: self._residuals(copies, parameters), rows, residuals.shape[1]
-        )
-        jacobian = torch.cat(
-            [by_rows, *self._by_parameters(rows, parameters, residuals)], 2
-        ).nan_to_num(0, 0, 0)
-        gradient, hessian = (
-            weight * (jacobian * residuals[..., None]).sum(1),
-            weight * jacobian.mT @ jacobian,
-        )
+        by_rows = _jacobian(lambda own: self._residuals(own, parameters), rows, residuals.shape[1])
+        by_parameters = self._by_parameters(rows, parameters, residuals)
+        jacobian = torch.cat([by_rows, *by_parameters], 2).nan_to_num(0, 0, 0)
+        gradient = weight * (jacobian * residuals[..., None]).sum(1)
+        hessian = weight * jacobian.mT @ jacobian
         if self.term.is_smooth and (is_exact or not self.term.is_constraint):
             self._add_second_order(rows, parameters, weight * residuals, gradient, hessian)
         weights = self.term.weights[:, None]
-        return Linearized(
-            residuals,
-            jacobian,
-            weights * gradient,
-            Curvature(weights[..., None] * hessian, self._reading, self._firsts),
-        )
+        curvature = Curvature(weights[..., None] * hessian, self._reading, self._firsts)
+        return Linearized(residuals, jacobian, weights * gradient, curvature)
 
     def _by_parameters(self, rows: Tensor, parameters: Tensor, residuals: Tensor) -> list[Tensor]:
         columns = []
@@ -141,7 +124,7 @@ class CollocatedTerm:
         gradient: Tensor,
         hessian: Tensor,
     ) -> None:
-        """Of the cost and of the priced residuals; and the cost's gradient."""
+        """Adds the curvature of cost + multipliers · residuals, and the cost's gradient."""
         count, width = rows.shape
 
         def lagrangian(copies: Tensor, parameters: Tensor) -> Tensor:
@@ -160,12 +143,10 @@ class CollocatedTerm:
         with torch.enable_grad():
             inputs = [rows.clone().requires_grad_(), parameters.clone().requires_grad_()]
             first = _slopes(lagrangian(*inputs), inputs)
-            if (
-                not multipliers.numel()
-            ):  # the numbers' part is spread evenly, since only its sum counts
-                gradient += torch.cat(
-                    [first[0] / weights, (first[1] / weights.sum()).expand(count, -1)], 1
-                ).detach()
+            # The parameters' part is spread evenly, since only its sum counts.
+            if not multipliers.numel():
+                shared = (first[1] / weights.sum()).expand(count, -1)
+                gradient += torch.cat([first[0] / weights, shared], 1).detach()
             for index, slope in enumerate(first[1], width):
                 across, corner = (
                     part.detach().nan_to_num(0, 0, 0) for part in _slopes(slope, inputs)

@@ -1,7 +1,7 @@
-"""The terms of the loss for choosing or fitting a trajectory. Each is a function at some sites.
+"""The method of multipliers: the terms of a path's loss, each a function at some sites.
 
-A constraint c ∈ C is an augmented Lagrangian: its residual is c + m - Π(c + m), for a shift m that
-is then set to that residual. So no cost is bought by leaving a set.
+A constraint c ∈ C has the residual c + m - Π(c + m), where m is its multiplier over the penalty
+and is then set to that residual. So no cost is bought by leaving a set, but only at the sites.
 """
 
 from dataclasses import dataclass
@@ -79,7 +79,7 @@ def _beyond(C: ConvexSet, value: Tensor, multipliers: Tensor | float, scales: Te
 
 
 def velocity(at: Readings, scales: PathScales) -> Tensor:
-    """Under the control, with switching terms acting as in an implicit step of γ."""
+    """The velocity under the control, where switches act as in an implicit step of γ."""
     with at.problem.locating(at.t, at.x):
         value, switching, _ = controlled(at.problem.admissible(at.t, at.x), at.x, at.control)
         if switching is None:
@@ -111,13 +111,12 @@ class Controls(PathTerm):
 
 
 class Within(PathTerm):
-    # Its sites outnumber the controls, so their shifts settle slowly, long after the path has.
+    # Its sites outnumber the controls, so their multipliers settle long after the path has.
     leniency = 500.0
 
     def residuals(self, at: Readings, multipliers: Tensor | float) -> Tensor:
-        return _beyond(
-            at.problem.control_spec.within(at.t, at.x), at.x, multipliers, self.scales.state
-        )
+        bounds = at.problem.control_spec.within(at.t, at.x)
+        return _beyond(bounds, at.x, multipliers, self.scales.state)
 
 
 class Ends(PathTerm):
@@ -132,11 +131,8 @@ class RunningCost(PathTerm):
 
     def cost(self, at: Readings) -> Tensor:
         assert at.problem.control_spec.cost
-        return (
-            at.horizon
-            * at.problem.control_spec.cost.rate(at.t, at.x, at.slope / at.horizon)
-            / self.scales.cost
-        )
+        rate = at.problem.control_spec.cost.rate(at.t, at.x, at.slope / at.horizon)
+        return at.horizon * rate / self.scales.cost
 
 
 class FinalCost(PathTerm):
@@ -157,23 +153,23 @@ class Misfit(PathTerm):
 
 def path_terms(problem: DifferentialInclusion, path: Path, scales: PathScales) -> list[PathTerm]:
     """The dynamics come first."""
-    control_spec, seen, one = problem.control_spec, problem.observations, path.knots[-1:]
+    spec, seen, one = problem.control_spec, problem.observations, path.knots[-1:]
     stages = everywhere(path, stages_of(DEGREE)[1:], _RADAU)
     first, last = (torch.tensor([0]), 0 * one, one), (torch.tensor([path.pieces - 1]), one, one)
     terms: list[PathTerm] = [Dynamics(scales, *stages)]
     # A fit takes Gauss–Newton steps, and a switch has no curvature but at its kinks.
     terms[0].is_smooth = not (seen or jumps(problem.specimen_set(torch.float64)))
-    for sites, end in ((first, control_spec.start), (last, control_spec.end)):
+    for sites, end in ((first, spec.start), (last, spec.end)):
         if end is not None:
             terms.append(term := Ends(scales, *sites))
             term.end = end
     if path.controls:
         terms.append(Controls(scales, *everywhere(path, one.new_tensor([0, 1]), (0.5, 0.5))))
-    if control_spec.has_bounds:
+    if spec.has_bounds:
         terms.append(Within(scales, *stages))
-    if control_spec.cost and control_spec.cost.running:
+    if spec.cost and spec.cost.running:
         terms.append(RunningCost(scales, *stages))
-    if control_spec.cost and control_spec.cost.final:
+    if spec.cost and spec.cost.final:
         terms.append(FinalCost(scales, *last))
     if seen:
         weights = torch.full_like(seen.t[:, 0], 1 / seen.count)

@@ -1,4 +1,8 @@
-"""The windows of an ordinary inclusion, one of which ends at each kink."""
+"""Time marching for an ordinary inclusion, with x = x(t₀) + (t - t₀) N(t) on each window.
+
+A window ends at each kink, so every network fits a smooth piece. Only the residual is controlled,
+and not the error that the windows pass on.
+"""
 
 import itertools
 from dataclasses import replace
@@ -95,19 +99,12 @@ class NetworkMarching(Marching):
         return unfitted_times(Pieces(self.trials()), self.settings.residual, level).tolist()
 
     def _review(self, generator: torch.Generator, *, stalled: bool) -> None:
-        window, kinks = self.window, self.expects_kinks
+        window, fit, kinks = self.window, self.fit, self.expects_kinks
         scan = ResidualScan(
-            self.fit,
-            window.trained_until,
-            self.goal,
-            self.suspects,
-            window.end,
-            expects_kinks=kinks,
+            fit, window.trained_until, self.goal, self.suspects, window.end, expects_kinks=kinks
         )
         is_within_margin = window.losses[-1] < self._margin**2
-        move = window.review(
-            scan, self.fit.weights, stalled=stalled, is_within_margin=is_within_margin
-        )
+        move = window.review(scan, fit.weights, stalled=stalled, is_within_margin=is_within_margin)
         if move is Move.RETREAT:
             self._retreat(generator, scan.peak)
         elif move is not Move.TRAIN:
@@ -122,22 +119,14 @@ class NetworkMarching(Marching):
         elif failed.trained_until < self._shortest():
             self.stuck = self.done = True
         else:
-            trained_until = (
-                _WARY_SHARE * failed.trained_until if peak is None else failed.short_of(peak)
-            )
-            length = (
-                failed.trained_until
-                if peak is None
-                else min(GROWTH * trained_until, failed.trained_until)
-            )
+            ceiling = failed.trained_until
+            span = _WARY_SHARE * ceiling if peak is None else failed.short_of(peak)
+            length = ceiling if peak is None else min(GROWTH * span, ceiling)
             self._open(self.scales, length, generator)
-            self.window = Window(
-                trained_until, retreats=failed.retreats + 1, ceiling=failed.trained_until
-            )
+            self.window = Window(span, retreats=failed.retreats + 1, ceiling=ceiling)
             self.window.failures = int(peak is not None)
-            self.window.picard_steps = _PICARD_STEPS * (
-                self.expects_kinks and not self.scales.stiff
-            )
+            if self.expects_kinks and not self.scales.stiff:
+                self.window.picard_steps = _PICARD_STEPS
 
     def _close(self, generator: torch.Generator, *, at_kink: bool) -> None:
         window, scales = self.window, self.scales
@@ -170,10 +159,8 @@ class NetworkMarching(Marching):
         return replace(scales, speed=speed.tolist(), size=size.tolist())
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {
-            "fit": self.fit.state_dict(),
-            "window": as_saved(self.window),
-        }
+        own = {"fit": self.fit.state_dict(), "window": as_saved(self.window)}
+        return super().state_dict() | own
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)

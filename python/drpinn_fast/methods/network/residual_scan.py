@@ -1,4 +1,8 @@
-"""How far a window's network is right, within the times it was trained on and beyond them."""
+"""Event location: the first time at which a window's relative residual |r(t)| passes the goal.
+
+It scans a grid within the trained span and beyond it, and zooms in on the crossing. A pulse
+between two times of the grid is missed, unless a check has named it as a suspect.
+"""
 
 import math
 
@@ -9,7 +13,7 @@ from drpinn_fast.methods.network.fit import Fit
 from drpinn_fast.problems.calling import EvaluationError
 
 _PLAUSIBLE = 3e-2  # a relative residual under this may be mere extrapolation error
-_TRAINED, _AHEAD = 1024, 512  # times surveyed
+_TRAINED, _AHEAD = 1024, 512  # times scanned
 INSET = 1e-7  # from a window's ends, relatively, since the right-hand side may jump exactly there
 _ZOOMS, _ZOOMED = 4, 128  # times, which place a crossing to twelve digits
 _JUST_BEFORE = 0.1  # of the way back from `reach`, a fading network is still this share as wrong
@@ -20,9 +24,9 @@ _ENDS_AT = 0.5  # of the goal, so that the next window starts inside it
 _OVER_MEDIAN, _NEARLY_ZERO = 10, 1e-4
 # Training's own residual shows a drift towards the edge once it passes both of these.
 _SHARE_OF_MARGIN, _GOALS = 1 / 20, 100
-# At a kink the error rises to the goal within this share of the front, or of goal times γ.
+# At a kink the error rises to the goal within this share of the span, or of goal times γ.
 _SUDDEN, _SUDDEN_GAMMAS = 1e-4, 10
-_SMOOTH = 3e-3  # of the front; mere extrapolation can rise as fast as that
+_SMOOTH = 3e-3  # of the span; mere extrapolation can rise as fast as that
 
 
 class ResidualScan:
@@ -46,28 +50,23 @@ class ResidualScan:
         self.length = length = scales.length
         extra = suspects - scales.start
         extra = extra[(extra > 0) & (extra < length)]
-        times = torch.cat(
-            [_grid(0, trained_until, _TRAINED), _grid(trained_until, length, _AHEAD), extra]
-        )
-        self._times = times = times.sort().values.clamp(
-            INSET * trained_until, length * (1 - INSET / 100)
-        )
+        grids = _grid(0, trained_until, _TRAINED), _grid(trained_until, length, _AHEAD)
+        times = torch.cat([*grids, extra]).sort().values
+        self._times = times = times.clamp(INSET * trained_until, length * (1 - INSET / 100))
         self._speed = fit.trial.speed.double()
         errors = self._errors(times, update_speed=True)
         bad = _first(errors > goal)
         self.fits_as_trained = bad >= _TRAINED - 1 + int((extra < trained_until).sum())
         as_trained = self._errors(times, as_trained=True)
         far = _first((as_trained if expects_kinks else errors) > _PLAUSIBLE)
-        self.reach = (
-            length if far == len(times) else max(trained_until, times[max(0, far - 1)].item())
-        )
+        plausible = times[max(0, far - 1)].item()
+        self.reach = length if far == len(times) else max(trained_until, plausible)
         before = torch.searchsorted(times, self.reach - _JUST_BEFORE * (self.reach - trained_until))
         nearly = (as_trained if expects_kinks else errors)[max(0, int(before) - 1)].item()
         self.meets_kink = nearly < _JUST_BEFORE * _PLAUSIBLE
         fitted = as_trained[times <= trained_until]
-        self.peak = (
-            times[fitted.argmax()].item() if fitted.max() > _PEAK * fitted.median() else None
-        )
+        has_peak = fitted.max() > _PEAK * fitted.median()
+        self.peak = times[fitted.argmax()].item() if has_peak else None
 
         level = _ENDS_AT * goal
         if not expects_kinks and bad:
@@ -83,10 +82,8 @@ class ResidualScan:
         elif last:
             self.end = self._crossing(last, level)
             rise = self._crossing(bad, goal) - self.end if bad < len(times) else math.inf
-            ramp = (
-                min(_SUDDEN_GAMMAS * goal * scales.gamma, _SMOOTH * trained_until) * expects_kinks
-            )
-            sudden = rise <= max(_SUDDEN * trained_until, ramp)
+            ramp = min(_SUDDEN_GAMMAS * goal * scales.gamma, _SMOOTH * trained_until)
+            sudden = rise <= max(_SUDDEN * trained_until, ramp * expects_kinks)
             # More training moves the end of a drift, and not a kink.
             self.drifts &= abs(self.end - known_end) > _SUDDEN * trained_until
             self.ends_at_kink = sudden and not self.drifts

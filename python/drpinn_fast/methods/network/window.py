@@ -1,6 +1,6 @@
-"""How far one window is trained: its front moves on while the fit holds, and back when it fails.
+"""Continuation in time: a window is trained further while the fit holds, and less when it fails.
 
-A smooth network carries its branch of the solution on past the front, so the time where its
+A smooth network carries its branch of the solution on past the trained span, so the time where its
 residual leaves zero is the next kink, found to high accuracy without ever training across it.
 """
 
@@ -13,17 +13,17 @@ from torch import Tensor
 
 from drpinn_fast.methods.network.residual_scan import ResidualScan
 
-GROWTH = 2  # of a front or a length that has been fitted whole
+GROWTH = 2  # of a trained span or a length that has been fitted whole
 _MOST_REVIEWS, _MOST_MISSES = 16, 4  # of one window
 _ADVANCE = 0.8  # of the way to where the network is roughly right, since a kink may lie there
 _KINK_AHEAD = 1.03  # an error that turns large this soon after the goal is passed suggests one
-_SAME_KINK = 1e-2  # of the front: a kink this near the best end so far is what set that end
+_SAME_KINK = 1e-2  # of that span: a kink this near the best end so far is what set that end
 _BACK_OFF = 0.4  # of the part that failed, which is tried again
 _NOT_WORTH_IT = 1.3  # unless it lengthens the window by less than this factor
 _SHORT_OF_PEAK = 0.9  # a fit across a kink shows where it is only roughly
-_MOST_SHRINKING = 32  # of a front at once, for the same reason
-_BAD_LUCK = 1  # failure, which may be the optimizer's and says little about the front
-# If shorter windows do not help, the trouble is at the very start, and any share of the front that
+_MOST_SHRINKING = 32  # of the span at once, for the same reason
+_BAD_LUCK = 1  # failure, which may be the optimizer's and says little about the span
+# If shorter windows do not help, the trouble is at the very start, and any share of the span that
 # meets the goal is worth taking.
 _USUAL_RETREATS, _LAST_RESORT = 2, 1e-2
 
@@ -37,16 +37,16 @@ class Move(enum.Enum):
 
 @dataclass
 class Window:
-    """Times count from the window's start. It is trained up to its `trained_until`."""
+    """Times count from the window's start. The trained span runs from there to `trained_until`."""
 
     trained_until: float
-    losses: list[float] = field(default_factory=list)  # since the front last moved
+    losses: list[float] = field(default_factory=list)  # since that last moved
     reviews: int = 0
     end: float = 0.0  # up to which `weights` meet the goal
     weights: dict[str, Tensor] | None = None
     retreats: int = 0  # to shorter windows from the same start
     failures: int = 0
-    ceiling: float = math.inf  # the front that failed last
+    ceiling: float = math.inf  # the span that failed last
     misses: int = 0  # reviews in a row that found a small loss and a bad fit
     picard_steps: int = 0  # still to be taken
     aims_inside: bool = True
@@ -61,9 +61,8 @@ class Window:
     ) -> Move:
         self.losses, self.reviews = [], self.reviews + 1
         self.misses = 0 if scan.fits_as_trained else self.misses + 1
-        enough = self.trained_until * (
-            _LAST_RESORT if self.retreats >= _USUAL_RETREATS else 1 / GROWTH
-        )
+        share = _LAST_RESORT if self.retreats >= _USUAL_RETREATS else 1 / GROWTH
+        enough = share * self.trained_until
         if scan.end > max(self.end - _SAME_KINK * self.trained_until * scan.ends_at_kink, enough):
             self.end, self.weights = scan.end, weights()
         if self.end == scan.length or (self.end == scan.end > 0 and scan.ends_at_kink):
@@ -91,12 +90,8 @@ class Window:
                 ahead = scan.length
             elif not (scan.meets_kink or self.failures):
                 ahead = max(ahead, bold)
-            most = (
-                self.trained_until + _BACK_OFF * (self.ceiling - self.trained_until)
-                if is_wary
-                else ahead
-            )
-            self.trained_until = max(self.trained_until, min(ahead, most))
+            wary = self.trained_until + _BACK_OFF * (self.ceiling - self.trained_until)
+            self.trained_until = max(self.trained_until, min(ahead, wary) if is_wary else ahead)
         return Move.TRAIN
 
     def backs_off(self, peak: float | None) -> bool:
@@ -111,8 +106,6 @@ class Window:
         return True
 
     def short_of(self, peak: float) -> float:
-        """The front for a new start, where nothing has been fitted and the error had a `peak`."""
-        return min(
-            max(_SHORT_OF_PEAK * peak, self.trained_until / _MOST_SHRINKING),
-            _ADVANCE * self.trained_until,
-        )
+        """The span for a new start, where nothing has been fitted and the error had a `peak`."""
+        least, most = self.trained_until / _MOST_SHRINKING, _ADVANCE * self.trained_until
+        return min(max(_SHORT_OF_PEAK * peak, least), most)
