@@ -1,4 +1,6 @@
+import dataclasses
 import json
+import math
 
 import pytest
 
@@ -56,3 +58,16 @@ def test_a_file_in_utf_16_is_named_as_such(encoding, tmp_path, capsys):
     (file := tmp_path / "problem.py").write_text("\ufeffproblem = 1\n", encoding=encoding)
     assert main(["solve", str(file), "--out", str(tmp_path)]) == 2
     assert "save it as UTF-8" in capsys.readouterr().err
+
+
+def test_the_report_is_strict_json_whatever_numbers_it_holds(tmp_path, monkeypatch):
+    solution = dr.solve(dr.examples.linear_control())
+    wild = {"interval": (0.5, math.inf), "error": math.nan, "standard_errors": {"k": -math.inf}}
+    solution.report = dataclasses.replace(solution.report, **wild)
+    monkeypatch.setattr(dr, "solve", lambda *_, **__: solution)
+    assert solve(tmp_path, "problem = None") == 0
+    report = json.loads((tmp_path / "out/report.json").read_text(), parse_constant=pytest.fail)
+    assert [report[name] for name in wild] == [[0.5, None], None, {"k": None}]
+    assert (
+        dr.load(tmp_path / "out/solution.safetensors", solution.problem).report.interval[1] > 1e308
+    )

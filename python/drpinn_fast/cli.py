@@ -29,9 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return INTERRUPTED
     except Exception as error:
         place = _place_in(getattr(arguments, "file", None), error)
-        if arguments.traceback or not (
-            place or isinstance(error, ValueError | TypeError | OSError)
-        ):
+        is_users = place or isinstance(error, ValueError | TypeError | OSError)
+        if arguments.traceback or not is_users:
             raise
         cause = error.msg if isinstance(error, SyntaxError) else " ".join(str(error).split())
         kind = f"{type(error).__name__}: " if place else ""
@@ -151,14 +150,16 @@ def _solve(arguments: argparse.Namespace) -> int:
     solution = dr.solve(names["problem"], names.get("recipe"), **settings)
     solution.save(out / "solution.safetensors")
     report = _finite(dataclasses.asdict(solution.report))
-    (out / "report.json").write_text(json.dumps(report, indent=2) + "\n")
+    (out / "report.json").write_text(json.dumps(report, indent=2, allow_nan=False) + "\n")
     solution.plot(out / "solution.png")
     print(f"{solution.report}\nsaved in {out}")
     return 0 if solution.report.converged else NOT_CONVERGED
 
 
 def _finite(value: object) -> object:
-    """JSON has no infinity."""
+    """JSON has no infinity and no NaN, so they become null wherever they stand."""
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     return None if isinstance(value, float) and not math.isfinite(value) else value

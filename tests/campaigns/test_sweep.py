@@ -1,5 +1,7 @@
 import os
 import signal
+import subprocess
+import sys
 
 import distributed
 import pytest
@@ -58,3 +60,26 @@ def test_a_cluster_that_loses_a_worker_agrees_with_a_local_run(tmp_path):
         assert (there.problem, there.recipe, there.seed) == (here.problem, here.recipe, here.seed)
         assert there.solution.history == here.solution.history
         assert torch.equal(there.solution([0.5, 1.0]), here.solution([0.5, 1.0]))
+
+
+ORPHANED = """
+import os, time
+import drpinn_fast as dr
+
+def rhs(t, x, parent=os.getpid()):
+    os.getppid = lambda: parent  # as on Windows, where it never changes
+    print("working", flush=True)
+    time.sleep(90)
+    os._exit(0)
+
+dr.sweep(dr.DifferentialInclusion(rhs, [1.0], 1.0), workers=1)
+"""
+
+
+def test_a_worker_ends_when_its_parent_is_killed():
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, "-c", ORPHANED], **pipes) as parent:
+        assert parent.stdout.readline().strip() == b"working"
+        parent.kill()
+        # The worker shares this pipe, which closes only when all its holders have ended.
+        assert parent.communicate(timeout=60)[0] == b""

@@ -104,3 +104,50 @@ def test_an_own_ansatz():
     solution = dr.solve(decay(), dr.Recipe(ansatz=Damped()))
     assert solution.report.converged
     assert solution(1).item() == pytest.approx(math.exp(-1), abs=1e-5)
+
+
+def _fit():
+    seen = dr.Observations([0.2, 0.6, 1.0], [0.7, 0.3, 0.1])
+    unknowns = {"k": dr.Unknown(1.0)}
+    return dr.DifferentialInclusion(
+        lambda t, x, k: -k * x, [1.0], 1.0, unknowns=unknowns, observations=seen
+    ), None
+
+
+def _control():
+    cost = dr.Cost(lambda t, x, v: x**2 + v**2)
+    return dr.DifferentialInclusion(
+        lambda t, x: dr.Box(-5, 5) - x, [1.0], 1.0, [0.2], cost=cost
+    ), None
+
+
+def _field(domain, **options):
+    problem = dr.ParabolicInclusion(
+        lambda t, x, u: -u, lambda x: (x - x**2).prod(1, True), domain, 0.01, **options
+    )
+    return problem, dr.Recipe(
+        dr.MLP(4, 1), sampler=dr.Points([[0.005] + [0.4] * problem.space_dim])
+    )
+
+
+BUILDERS = {
+    "polytope": lambda: (dr.examples.linear_control(), dr.Recipe(sampler=dr.Equispaced(37))),
+    "target": lambda: (dr.examples.rotating_ellipse(), None),
+    "fit": _fit,
+    "control": _control,
+    "box": lambda: _field(dr.Box(0, 1), operator=dr.Diffusion([2.0], [0.5])),
+    "region": lambda: _field(dr.Region(lambda x: x - 0.1, dr.Box(0, 1)), boundary=dr.Flux(0)),
+    "space": lambda: _field(dr.WholeSpace([0.4]), operator=dr.Ito(0.1, 0.3)),
+}
+
+
+@pytest.mark.parametrize("name", BUILDERS)
+@pytest.mark.parametrize("setting", [torch.inference_mode, torch.no_grad])
+def test_a_problem_keeps_nothing_of_the_mode_that_it_was_built_in(name, setting):
+    def losses(problem, recipe):
+        run = Run(problem, recipe or dr.Recipe(), 0)
+        return [run.step(3) for _ in range(3)]
+
+    with setting():
+        built = BUILDERS[name]()
+    assert losses(*built) == losses(*BUILDERS[name]())

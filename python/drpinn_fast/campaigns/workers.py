@@ -1,11 +1,14 @@
 """Runs tasks on local processes or on a Dask cluster, and yields each answer as it arrives."""
 
+import contextlib
+import multiprocessing
 import os
 import queue
 import threading
 import uuid
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from multiprocessing.connection import Connection
 from typing import Any
 
 import cloudpickle
@@ -40,14 +43,16 @@ def on_processes(tasks: list[bytes], workers: int | None) -> Answers:
     count = min(workers or cores, len(tasks))
     pools: list[Any] = []
     idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    threads = max(1, cores // count)
+    threads, (lifeline, held) = max(1, cores // count), multiprocessing.Pipe(duplex=False)
 
     def attend(task: bytes) -> bytes | str:
         try:
             pool = idle.get_nowait()
         except queue.Empty:
-            environment = {"OMP_NUM_THREADS": str(threads)}
-            pool = loky.ProcessPoolExecutor(1, initializer=_follow_parent, env=environment)
+            env = {"OMP_NUM_THREADS": str(threads)}
+            pool = loky.ProcessPoolExecutor(
+                1, initializer=_follow_parent, initargs=(lifeline,), env=env
+            )
             pools.append(pool)
         try:
             answer = pool.submit(_perform, task, threads).result()
@@ -66,15 +71,15 @@ def on_processes(tasks: list[bytes], workers: int | None) -> Answers:
         attendants.shutdown(wait=False, cancel_futures=True)
         for pool in pools:
             pool.shutdown(kill_workers=is_cut_short)
+        held.close()
 
 
-def _follow_parent() -> None:
-    """Ends this worker if its parent is killed, which leaves nobody to take its result."""
-    parent = os.getppid()
+def _follow_parent(lifeline: Connection) -> None:
+    """Ends this worker if its parent is killed, which closes the other end of the pipe."""
 
     def watch() -> None:
-        while os.getppid() == parent:
-            threading.Event().wait(1)
+        with contextlib.suppress(EOFError, OSError):
+            lifeline.recv_bytes()
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()

@@ -1,4 +1,4 @@
-"""Whether what was chosen or fitted holds up when it is integrated anew."""
+"""Checks what was chosen or fitted by integrating it anew, which does not show it to be optimal."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -25,7 +25,7 @@ class Choice(NamedTuple):
     cost: float | None = None
     misfit: float | None = None
     standard_errors: dict[str, float] | None = None
-    optimality_gap: float = 0.0  # of optimality, relative to the cost
+    optimality_gap: float = 0.0  # relative to the cost
 
 
 def standard_errors(
@@ -36,7 +36,7 @@ def standard_errors(
     names: Sequence[str],
     blur: float = 1e-4,
 ) -> dict[str, float] | None:
-    """From the mean of J'J, for independent noise. Infinite for what the data leave open.
+    """They come from the mean of J'J, for independent noise, and are infinite if left open.
 
     `blur` is the relative error of J.
     """
@@ -47,10 +47,10 @@ def standard_errors(
     effects = information.diagonal().clamp(min=0).sqrt()
     scales = torch.where(effects * sizes > blur**2 * (effects * sizes).max(), 1 / effects, 0.0)
     strengths, directions = torch.linalg.eigh(information * scales * scales[:, None])
-    is_open = strengths <= blur**2
-    variances = (directions[:, ~is_open].square() / strengths[~is_open]).sum(1)
+    is_flat = strengths <= blur**2
+    variances = (directions[:, ~is_flat].square() / strengths[~is_flat]).sum(1)
     errors = misfit * scales * (variances / max(count - len(names), 1)).sqrt()
-    errors[(directions[:, is_open].norm(dim=1) > _SHARE) | (count < len(names))] = math.inf
+    errors[(directions[:, is_flat].norm(dim=1) > _SHARE) | (count < len(names))] = math.inf
     return dict(zip(names, errors.tolist(), strict=True))
 
 
@@ -63,9 +63,8 @@ def objections(
         failed |= _integrated(spec, pieces, choice, estimate.state, estimate.sizes, limit)
     if not choice.optimality_gap <= _MOST_OPTIMALITY_GAP:
         failed[Status.NOT_OPTIMAL] = "the optimality conditions do not hold yet"
-    if names := [
-        name for name, error in (choice.standard_errors or {}).items() if error == math.inf
-    ]:
+    errors = choice.standard_errors or {}
+    if names := [name for name, error in errors.items() if error == math.inf]:
         failed[Status.UNDETERMINED] = f"the data do not determine {' or '.join(names)}"
     return failed
 
@@ -80,9 +79,8 @@ def _integrated(
     limit: float,
 ) -> dict[Status, str]:
     ends = torch.linspace(0, choice.horizon, _TIMES + 1, dtype=torch.float64)
-    ends = torch.cat(
-        [ends, ends.new_tensor([*pieces.trials[0].kinks, *pieces.problem.breaks])]
-    ).unique()[:, None]
+    kinks = ends.new_tensor([*pieces.trials[0].kinks, *pieces.problem.breaks])
+    ends = torch.cat([ends, kinks]).unique()[:, None]
     lengths, middles = ends.diff(dim=0), (ends[1:] + ends[:-1]) / 2
     x, failed = state(ends), {}
     motion = (x.amax(0) - x.amin(0)).maximum(1e-3 * x.new_tensor(sizes)) + 1e-9 * max(sizes)
@@ -101,16 +99,11 @@ def _integrated(
         terms = [spec.cost.at_end(ends[-1:], x[-1:])]
         for t in (middles - lengths / 12**0.5, middles + lengths / 12**0.5):
             velocity = (state(t + lengths / 10) - state(t - lengths / 10)) * 5 / lengths
-            terms.append(
-                (spec.cost.rate(t, state(t), velocity) * lengths / 2).where(
-                    lengths > 1e-9 * choice.horizon, 0.0
-                )
-            )
+            parts = spec.cost.rate(t, state(t), velocity) * lengths / 2
+            terms.append(parts.where(lengths > 1e-9 * choice.horizon, 0.0))
         cost, size = torch.cat(terms).sum().item(), torch.cat(terms).abs().sum().item()
-        if (
-            not abs(cost - choice.cost)
-            <= _SAME_COST * max(size, _cost_of_error(spec, ends, x)) * limit / 1e-3
-        ):
+        allowed = _SAME_COST * max(size, _cost_of_error(spec, ends, x)) * limit / 1e-3
+        if not abs(cost - choice.cost) <= allowed:
             failed[Status.INACCURATE] = (
                 f"integrated anew, its cost is {cost:.8g} and not {choice.cost:.8g}"
             )

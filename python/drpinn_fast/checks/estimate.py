@@ -1,4 +1,4 @@
-"""The error of a trained solution, against a classical one that shares nothing with training.
+"""An a posteriori estimate of the error, |u - ũ| / |ũ|, against a classical solution ũ.
 
 That one starts from the true initial values, chooses its own points and scales, and reads only
 values of the data. Where the set leaves a choice, it takes the rate nearest the network's.
@@ -40,9 +40,8 @@ def estimate_error(problem: Problem, pieces: Pieces, limit: float) -> Estimate:
 def _simulated(problem: SpatialProblem, pieces: Pieces, limit: float) -> Estimate:
     low, likely, high, time, sizes = simulate_error(problem, pieces)
     # No less than half of the most, so that a converged solution is within twice the limit.
-    return Estimate(
-        max(likely, high / 2), time, high * sizes.norm().item(), sizes.tolist(), (low, high)
-    )
+    error, gap = max(likely, high / 2), high * sizes.norm().item()
+    return Estimate(error, time, gap, sizes.tolist(), (low, high))
 
 
 def _compared(problem: Problem, pieces: Pieces, limit: float) -> Estimate:
@@ -65,9 +64,8 @@ def _compared(problem: Problem, pieces: Pieces, limit: float) -> Estimate:
             raise SteppingError(
                 f"the finest classical solutions still differ by {reference.uncertainty:.1e}"
             )
-    return Estimate(
-        error, distance.time, distance.absolute, reference.sizes.tolist(), None, reference.state
-    )
+    sizes = reference.sizes.tolist()
+    return Estimate(error, distance.time, distance.absolute, sizes, state=reference.state)
 
 
 _ESTIMATORS: dict[str, Callable[..., Estimate]] = {"simulation": _simulated}

@@ -29,7 +29,7 @@ class Decay(NamedTuple):
 
     @staticmethod
     def of(times: Tensor, frames: Tensor, cell: float) -> "Decay":
-        """From a frame for each time, on a grid whose cells have the volume `cell`."""
+        """Takes a frame for each time, on a grid whose cells have the volume `cell`."""
         values = frames.flatten(1).double()
         return Decay(times, math.sqrt(cell) * values.norm(dim=1), values.abs().amax(1))
 
@@ -61,7 +61,7 @@ def interior_grid(region: Domain, nodes: int) -> tuple[Tensor, float]:
 
 @torch.no_grad()
 def frames_of(solution: Solved, times: Tensor, grid: Tensor, outside: float = 0.0) -> Tensor:
-    """u at each time on a grid of places (..., n), and `outside` where it leaves the domain.
+    """Gives u at each time on a grid of places (..., n), and `outside` where it leaves the domain.
 
     The last axis is that of the components.
     """

@@ -133,7 +133,7 @@ def assess(
     try:
         estimate = estimate_error(pieces.trials[0].followed(), pieces, criteria.error_limit)
     except (SteppingError, EvaluationError) as error:
-        obstacle = str(error)
+        obstacle = f"the error is unknown, as {error}"
     failed = _objections(problem, criteria, residuals, max(map(norm.of, misses)), estimate)
     reason = "converged: the dense checks hold"
     if choice is not None:
@@ -145,11 +145,7 @@ def assess(
     status, findings = next(iter(failed), Status.CONVERGED), list(failed.values())
     if status is not Status.CONVERGED:
         status = diagnostics.status or status
-        findings = [
-            diagnostics.trouble,
-            *findings,
-            obstacle and f"the error is unknown, as {obstacle}",
-        ]
+        findings = [diagnostics.trouble, *findings, obstacle]
         advice = status.advice(*diagnostics.untried * (status is Status.INACCURATE))
         reason = f"not converged: {'; '.join(filter(None, findings))}. {advice}"
     report = Report(

@@ -78,7 +78,7 @@ def unfitted_times(pieces: Pieces, measure: Measure, tolerance: float) -> Tensor
 
 
 def _times(pieces: Pieces) -> Tensor:
-    """Uniform times, and after them the same number in each window, however short it is."""
+    """Returns uniform times, and then the same number in each window, however short it is."""
     uniform = pieces.problem.spread_points(_TIMES)
     ends = uniform.new_tensor([0, *pieces.joins, pieces.problem.horizon] if pieces.joins else [0])
     shares = (torch.arange(_TIMES_PER_WINDOW) + 0.5) / _TIMES_PER_WINDOW
@@ -108,7 +108,7 @@ def _relative(
 
 @torch.no_grad()
 def condition_misses(pieces: Pieces) -> list[Tensor]:
-    """By how much the state misses each side condition, at some of its points."""
+    """Says by how much the state misses each side condition, at some of its points."""
     generator = torch.Generator().manual_seed(0)
     samples = [c.sample(2048, generator, pieces.dtype) for c in pieces.problem.conditions]
     return [pieces(points) - wanted for points, wanted in samples if len(points)]

@@ -1,10 +1,10 @@
-"""The error in many dimensions, along paths of the process that the operator generates.
+"""The Feynman–Kac estimate of the error in many dimensions, by Monte Carlo paths of L's process.
 
 By Itô's formula the error e of a trial function u obeys, in the mean along a path, the same
 inclusion with u's residual as its source. So u is its own control variate, and only its residual
 and its misses of the data are noise. Each path is followed back in two ways: with the switches
 where the network has them, and as suits that path in hindsight. For an obstacle these bound the
-truth from below and from above.
+truth from below and from above. It takes no flux, and one conductivity for all components.
 """
 
 from typing import NamedTuple

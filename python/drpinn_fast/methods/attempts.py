@@ -15,7 +15,7 @@ from drpinn_fast.problems import Problem
 from drpinn_fast.problems.scales import Scales
 
 _AIM = 0.1  # of the error's limit, since the error follows the goal only roughly
-_PASSED_OVER = 100  # goals: no survey that looked there would have let such a residual by
+_PASSED_OVER = 100  # goals: no scan that looked there would have let such a residual by
 _LEAST_GOAL = {torch.float64: 1e-10, torch.float32: 1e-4}  # that the windows can still meet
 
 
@@ -83,9 +83,8 @@ class Attempts:
         untried = ("a smaller goal",) * (not self.settings.may_tighten) + self.current.remedies
         if self.finished is None:
             return self.current.diagnostics()._replace(untried=untried)
-        trouble = (
-            f"it was solved {self.lessons.attempts} times, to a goal of {self.lessons.goal:.0e}"
-        )
+        lessons = self.lessons
+        trouble = f"it was solved {lessons.attempts} times, to a goal of {lessons.goal:.0e}"
         if failure := self.current.diagnostics().trouble:
             trouble += f", and the last time {failure}"
         return Diagnostics(trouble, None, untried if self.done else ("more steps", *untried))

@@ -40,11 +40,11 @@ class Marching:
 
     @property
     def trial(self) -> Trial:
-        """That of the open window."""
+        """The trial function of the open window."""
         raise NotImplementedError
 
     def _train(self, step: int, generator: torch.Generator) -> float:
-        """One step on the open window, which it may then close or give up."""
+        """Takes one step on the open window, which it may then close or give up."""
         raise NotImplementedError
 
     def _strayed(self, generator: torch.Generator) -> bool:
@@ -52,7 +52,7 @@ class Marching:
         raise NotImplementedError
 
     def missed_times(self, level: float) -> list[float]:
-        """After a failed check: where the relative residual passes `level` unnoticed."""
+        """Finds, after a failed check, where the relative residual passed `level` unnoticed."""
         return []
 
     @property
@@ -72,7 +72,7 @@ class Marching:
         return next((time for time in self.stops if time > start), self.problem.horizon)
 
     def _cut(self, scales: Scales, length: float) -> Scales:
-        """For a window of about this length, which passes no stop."""
+        """The scales of a window of about this length, which passes no stop."""
         left = self._stop_after(scales.start) - scales.start
         return replace(scales, length=left if length > _TAKES_REST * left else length)
 

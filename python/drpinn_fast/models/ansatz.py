@@ -1,4 +1,7 @@
-"""Trial functions offset + gain * network, which meet the side conditions whatever the weights."""
+"""Lagaris's trial functions, offset + gain * network, which meet the side conditions exactly.
+
+Where no such form exists, as for a flux or for rough data, a penalty in the loss stands in.
+"""
 
 import functools
 from collections.abc import Callable
@@ -55,9 +58,8 @@ class TrialForm:
             for f in (self.offset, self.gain)
         )
         if self.flow is not None:
-            offset = offset._replace(
-                value=offset.value + self.flow(points[:, :1], points[:, 1:], with_remainder=False)
-            )
+            flow = self.flow(points[:, :1], points[:, 1:], with_remainder=False)
+            offset = offset._replace(value=offset.value + flow)
         return offset, gain
 
 
@@ -159,9 +161,8 @@ class InitialValue(Ansatz):
         if problem.has_final_value:
             raise ValueError("InitialValue would ignore the target; use Endpoints or Penalty")
         initial, speed = torch.tensor(scales.initial, dtype=dtype), _speed(scales, rescale, dtype)
-        return TrialForm(
-            Line(initial, 0 * initial, scales.start), Line(0 * speed, speed, scales.start)
-        )
+        start = scales.start
+        return TrialForm(Line(initial, 0 * initial, start), Line(0 * speed, speed, start))
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,7 @@
-"""Products of cubic B-splines, one along each axis of a box."""
+"""Tensor products of cubic B-splines, u(x) = Σ w B(x₁) ⋯ B(xₙ), on the knots of each axis of a box.
+
+A knot runs across the whole box, so there is no local refinement.
+"""
 
 import functools
 import math
@@ -13,9 +16,9 @@ SUPPORT = 4  # B-splines that are not zero in a cell, along each axis
 
 
 class Basis:
-    """Units are numbered with the longest axis slowest, which keeps a Gram matrix's band narrow.
+    """B-splines are numbered with the longest axis slowest, which keeps a Gram matrix's band thin.
 
-    The units of a cell are its first one plus `offsets`.
+    The B-splines of a cell are its first one plus `offsets`.
     """
 
     def __init__(self, knots: Sequence[Tensor]) -> None:
@@ -32,7 +35,7 @@ class Basis:
         return torch.bucketize(x.detach().contiguous(), self.knots[axis][1:-1], right=True)
 
     def factors(self, axis: int, x: Tensor, cells: Tensor, orders: int) -> Tensor:
-        """Of the B-splines in these cells: the value and the next derivatives, (..., orders, 4)."""
+        """The values and first derivatives of the B-splines in these cells, (..., orders, 4)."""
         width, rows = self.widths[axis][cells][..., None], []
         # A place that rounding has put outside must not be many fine cells away.
         share = ((x - self.knots[axis][cells])[..., None] / width).clamp(-1, 2)
@@ -43,7 +46,7 @@ class Basis:
         return torch.stack(rows, -2)
 
     def locate(self, x: Tensor, orders: int) -> tuple[Tensor, list[Tensor]]:
-        """The first unit at each place, and the factors along each axis."""
+        """The first B-spline at each place, and the factors along each axis."""
         first, factors = torch.zeros((), dtype=torch.long), []
         for axis, column in enumerate(x.unbind(-1)):
             cells = self.cells(axis, column)
@@ -52,14 +55,14 @@ class Basis:
         return first, factors
 
     def as_grid(self, weights: Tensor) -> Tensor:
-        """(units, k) as (*shape, k)."""
+        """Views (n_basis, k) as (*shape, k)."""
         columns = weights.shape[1]
         strides = [stride * columns for stride in self.strides]
         return weights.contiguous().as_strided([*self.shape, columns], [*strides, 1])
 
 
 def contracted(local: Tensor, factors: Sequence[Tensor]) -> Tensor:
-    """From the weights of each place's units, (N, 4ⁿ, k), to (N, orders, ..., orders, k)."""
+    """Takes the weights of each place's B-splines, (N, 4ⁿ, k), to (N, orders, ..., orders, k)."""
     count, columns = local.shape[0], local.shape[-1]
     for axis, factor in enumerate(factors):
         before = math.prod(f.shape[1] for f in factors[:axis])
@@ -73,7 +76,7 @@ def contracted(local: Tensor, factors: Sequence[Tensor]) -> Tensor:
 
 
 def _polynomials(knots: np.ndarray) -> Tensor:
-    """(cells, powers, B-splines), in the share of the way through each cell."""
+    """The coefficients, (cells, powers, B-splines), in the share of the way through each cell."""
     cells, degree = len(knots) - 1, SUPPORT - 1
     # Every fourth B-spline shares a column, since no cell has two of them.
     combs = BSpline(

@@ -19,15 +19,14 @@ class Constant:
         return self.value.to(points).expand(len(points), -1)
 
     def jet(self, points: Tensor, local: Coefficients) -> Jet:
-        zeros = points.new_zeros(()).expand(
-            1 + local.spread.shape[-1], len(points), len(self.value)
-        )
+        channels = 1 + local.spread.shape[-1]
+        zeros = points.new_zeros(()).expand(channels, len(points), len(self.value))
         return Jet(self(points), zeros[1:], zeros[0])
 
 
 @dataclass(frozen=True)
 class Line:
-    """value + (t - start) slope, for an ODE."""
+    """The function value + (t - start) slope, for an ODE."""
 
     value: Tensor
     slope: Tensor
@@ -61,7 +60,7 @@ class Arch:
 
 @dataclass(frozen=True)
 class GrowingBubble:
-    """size t b(x), with b zero on the boundary.
+    """The function size t b(x), with b zero on the boundary.
 
     A source builds up in proportion to t only until diffusion balances it, so given that `time`
     the growth levels off.
@@ -91,6 +90,5 @@ class GrowingBubble:
         bubble, growth = factors[0] * others[0], self._growth(points[:, :1])
         slope = self.size - growth / (self.time or math.inf)
         gradient = math.sqrt(diffusivity) * growth * (above - below) * others
-        return Jet(
-            growth * bubble, gradient, slope * bubble + 2 * diffusivity * growth * others.sum(0)
-        )
+        rate = slope * bubble + 2 * diffusivity * growth * others.sum(0)
+        return Jet(growth * bubble, gradient, rate)

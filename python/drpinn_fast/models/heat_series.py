@@ -1,4 +1,7 @@
-"""The heat flow of an initial profile on a box, as a sine series."""
+"""Separation of variables: the heat flow of a profile on a box, Σ c exp(-λ t) Π sin(k x).
+
+It takes only a constant multiple of the Laplacian, and zero boundary values.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,7 +18,7 @@ _FADED = 40  # e-foldings, after which the remainder is below rounding
 
 
 class HeatSeries:
-    """e^{tΔ} of a profile that vanishes on the boundary.
+    """The flow e^{tΔ} of a profile that vanishes on the boundary.
 
     What the series misses of the profile fades at the rate of the first mode left out, so the
     initial values are exact. `truncation` is the largest such remainder.

@@ -1,4 +1,7 @@
-"""The tanh network, and the derivatives of any network that the residuals need."""
+"""The multilayer perceptron, whose derivatives are carried forward in Taylor mode.
+
+One pass gives u, ∇u and u_t - L u. Any other network is differentiated by nested autograd.
+"""
 
 import copy
 import itertools
@@ -60,9 +63,8 @@ class MLP:
                     self.init(weight, generator=generator)
                 elif index == 0 and inputs == 1:  # steps of several widths, along the whole span
                     weight.uniform_(2, 4, generator=generator)
-                    bias.copy_(
-                        weight[:, 0] * torch.linspace(-1.3, 1.3, len(bias), dtype=bias.dtype)
-                    )
+                    centres = torch.linspace(-1.3, 1.3, len(bias), dtype=bias.dtype)
+                    bias.copy_(weight[:, 0] * centres)
                 elif index < self.depth:
                     spread = (1.5 if index == 0 else 1.0) / math.sqrt(weight.shape[1])
                     weight.normal_(0, spread, generator=generator)
@@ -97,10 +99,8 @@ class TanhNetwork(nn.Module):
 
         `channels`, (k + 2, N, inputs), holds the inputs, then their gradient and their rate.
         """
-        made = ChannelPass(
-            channels.to(self.channel_dtype(channels.dtype)),
-            [p for p in self._parameters.values() if p is not None],
-        )
+        parameters = [p for p in self._parameters.values() if p is not None]
+        made = ChannelPass(channels.to(self.channel_dtype(channels.dtype)), parameters)
         jet = Jet(*made.outputs())
         if recordings is not None:
             recordings.append((made, jet))
@@ -108,7 +108,7 @@ class TanhNetwork(nn.Module):
 
 
 def new_network(network: Any, inputs: int, outputs: int, generator: torch.Generator) -> nn.Module:
-    """From a recipe's `network`: an MLP, a module, or a function of (inputs, outputs)."""
+    """Builds a recipe's `network`: an MLP, a module, or a function of (inputs, outputs)."""
     if isinstance(network, MLP):
         return network.build(inputs, outputs, generator)
     if isinstance(network, nn.Module):
@@ -140,7 +140,7 @@ def recorded_jacobian(residual: Tensor, recordings: list[Recording]) -> Tensor:
 
 
 def recorded_slopes(residual: Tensor, recordings: list[Recording]) -> tuple[Tensor, Tensor]:
-    """Of `residual` in the network's channels, (N, k, C, d), and its last features, (N, C, m)."""
+    """The slopes of `residual` in the channels, (N, k, C, d), and the last features, (N, C, m)."""
     ((made, jet),) = recordings
     features = made.features().double()
     slopes = features.new_empty(*residual.shape, features.shape[1], jet.value.shape[1])

@@ -1,4 +1,7 @@
-"""A trajectory as cubic pieces in time, each with a control that is linear on it."""
+"""A trajectory as a continuous piecewise cubic, in Lagrange's form at Radau's points.
+
+Its control is linear on each piece, and may jump only at a knot.
+"""
 
 from typing import Any
 
@@ -34,7 +37,7 @@ class Path(nn.Module):
 
     @staticmethod
     def through(knots: Tensor, states: Tensor, controls: Tensor) -> "Path":
-        """From the states at `nodes(knots)`, and the controls (pieces, 2, m)."""
+        """Builds one from the states at `nodes(knots)`, and the controls (pieces, 2, m)."""
         inner = torch.cat([states[:-1].reshape(len(controls), -1), controls.flatten(1)], 1)
         return Path(knots, torch.cat([inner.flatten(), states[-1]]), states.shape[1])
 
@@ -49,7 +52,7 @@ class Path(nn.Module):
         return pieces, (shares - self.knots[pieces]) / self.knots.diff()[pieces]
 
     def local(self, weights: Tensor, pieces: Tensor) -> Tensor:
-        """Of weights like its own, (size, k), those of each of these pieces: (N, stride + d, k)."""
+        """Picks each piece's rows from weights like its own, (size, k): (N, stride + d, k)."""
         return weights.unfold(0, self.stride + self.dim, self.stride)[pieces].mT
 
     def reading(self, pieces: Tensor, along: Tensor) -> Tensor:
@@ -64,29 +67,23 @@ class Path(nn.Module):
         return torch.cat([state, nn.functional.pad(control, (inner, self.dim))], 1)
 
     def at(self, pieces: Tensor, along: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Those three."""
+        """The state, its slope in the share and the control, that far along these pieces."""
         local, inner = self.local(self.weights[:, None], pieces)[..., 0], DEGREE * self.dim
-        states = torch.cat([local[:, :inner], local[:, -self.dim :]], 1).unflatten(
-            1, (-1, self.dim)
-        )
-        value, slope = (
-            (w[..., None] * states).sum(1) for w in lagrange(stages_of(DEGREE), along[:, None])
-        )
+        states = torch.cat([local[:, :inner], local[:, -self.dim :]], 1)
+        states = states.unflatten(1, (-1, self.dim))
+        weights = lagrange(stages_of(DEGREE), along[:, None])
+        value, slope = ((w[..., None] * states).sum(1) for w in weights)
         first, last = local[:, inner : self.stride].tensor_split(2, 1)
-        return (
-            value,
-            slope / self.knots.diff()[pieces, None],
-            first + along[:, None] * (last - first),
-        )
+        control = first + along[:, None] * (last - first)
+        return value, slope / self.knots.diff()[pieces, None], control
 
     def refined(self, knots: Tensor) -> "Path":
         """The same path, if the knots include its own."""
         pieces, _ = self.locate((knots[:-1] + knots[1:]) / 2)
         first, width = self.knots[pieces], self.knots.diff()[pieces]
         ends = [self.at(pieces, (end - first) / width)[2] for end in (knots[:-1], knots[1:])]
-        return Path.through(
-            knots, self.at(*self.locate(self.nodes(knots)))[0], torch.stack(ends, 1)
-        )
+        states = self.at(*self.locate(self.nodes(knots)))[0]
+        return Path.through(knots, states, torch.stack(ends, 1))
 
 
 def _kron(weights: Tensor, size: int) -> Tensor:
@@ -110,9 +107,8 @@ class PathTrial(Trial):
         return cls(problem, Path(**weights, dim=problem.dim), scales)
 
     def _at(self, t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return self.network.at(
-            *self.network.locate((t[:, 0] / self.problem.horizon).clamp(-1e-9, 1 + 1e-9))
-        )
+        shares = (t[:, 0] / self.problem.horizon).clamp(-1e-9, 1 + 1e-9)
+        return self.network.at(*self.network.locate(shares))
 
     def __call__(self, points: Tensor) -> Tensor:
         return self._at(points)[0]

@@ -38,20 +38,15 @@ class Pieces:
         return state
 
     @torch.no_grad()
+    def _in_chunks(self, points: Tensor, evaluate: Callable[[Trial, Tensor], Tensor]) -> Tensor:
+        chunks = points.split(chunk_size(points))
+        return torch.cat([self.by_window(chunk, evaluate) for chunk in chunks])
+
     def state_and_rate(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        both = torch.cat(
-            [
-                self.by_window(chunk, lambda trial, p: torch.cat(trial.state_and_rate(p), 1))
-                for chunk in points.split(chunk_size(points))
-            ]
-        )
+        both = self._in_chunks(points, lambda trial, p: torch.cat(trial.state_and_rate(p), 1))
         state, rate = both.chunk(2, 1)
         return state, rate
 
-    @torch.no_grad()
     def evaluate(self, measure: Measure, points: Tensor) -> Evaluation:
-        chunks = [
-            self.by_window(chunk, lambda trial, p: torch.cat(trial.evaluate(measure, p), 1))
-            for chunk in points.split(chunk_size(points))
-        ]
-        return Evaluation(*torch.cat(chunks).chunk(3, 1))
+        found = self._in_chunks(points, lambda trial, p: torch.cat(trial.evaluate(measure, p), 1))
+        return Evaluation(*found.chunk(3, 1))

@@ -1,4 +1,7 @@
-"""A network of one layer of B-splines, whose weights are polynomials in time."""
+"""A network of one layer of B-splines, u(t, x) = Σ w(t) B(x), with weights polynomial in time.
+
+Each polynomial is in Lagrange's form at Radau's points, and serves one window.
+"""
 
 import functools
 import itertools
@@ -61,7 +64,7 @@ def lagrange(nodes: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def operator_terms(local: Coefficients) -> list[tuple[tuple[int, ...], Tensor]]:
-    """L as a sum: the orders of a derivative, and its coefficient (N, components)."""
+    """Writes L as a sum of derivatives, each with its orders and coefficient (N, components)."""
     conductivity, dim = local.conductivity, local.drift.shape[-1]
     terms = [([i], local.drift[..., i]) for i in range(dim)]
     for i, j in itertools.combinations_with_replacement(range(dim), 2):
@@ -70,7 +73,7 @@ def operator_terms(local: Coefficients) -> list[tuple[tuple[int, ...], Tensor]]:
 
 
 class SplineNetwork(nn.Module):
-    """`weights` is (units, stages, components)."""
+    """`weights` is (n_basis, stages, components)."""
 
     weights: Tensor
 
@@ -91,7 +94,7 @@ class SplineNetwork(nn.Module):
         return stages_of(self.weights.shape[1] - 1)
 
     def at_stages(self, x: Tensor) -> Tensor:
-        """(N, stages, components)."""
+        """The state at each stage of the window, (N, stages, components)."""
         first, factors = self.basis.locate(x, 1)
         local = self.weights.flatten(1)[first[:, None] + self.basis.offsets]
         return contracted(local, factors).reshape(len(x), *self.weights.shape[1:])
@@ -100,7 +103,7 @@ class SplineNetwork(nn.Module):
         return (self.at_stages(x) * lagrange(self.stages, shares)[0][..., None]).sum(1)
 
     def derivatives(self, shares: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Those in space by their orders, (N, 3, ..., 3, components), and that in the share."""
+        """The derivatives in space by order, (N, 3, ..., 3, components), and that in the share."""
         first, factors = self.basis.locate(x, 3)
         local = self.weights[first[:, None] + self.basis.offsets].unbind(2)
 

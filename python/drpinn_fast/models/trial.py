@@ -1,4 +1,4 @@
-"""A network inside its ansatz, and several of them joined in time."""
+"""What every method trains: a trial function on one window, such as a network in its ansatz."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -74,9 +74,8 @@ class Trial:
         axes = torch.eye(sum(dim for _, dim in parts), dtype=t.dtype)
         if switching is not None:
             raise ValueError("beside a switch the velocity does not tell the control; add a cost")
-        gains = torch.stack(
-            [controlled(admissible, state, u.expand(len(t), -1))[0] - drift for u in axes], 2
-        )
+        pushed = [controlled(admissible, state, u.expand(len(t), -1))[0] for u in axes]
+        gains = torch.stack(pushed, 2) - drift[..., None]
         inverse, control = torch.linalg.pinv(gains), t.new_zeros(len(t), len(axes))
         for _ in range(_ALTERNATIONS):
             miss = (rate - drift)[..., None] - gains @ control[..., None]
@@ -95,7 +94,7 @@ class Trial:
     def state_and_rate(
         self, points: Tensor, recordings: list[Recording] | None = None
     ) -> tuple[Tensor, Tensor]:
-        """x and x', or u and u_t - L u."""
+        """Returns x and x', or u and u_t - L u."""
         raise NotImplementedError
 
     def evaluate(
@@ -185,27 +184,22 @@ class AnsatzTrial(Trial):
     def jet(
         self, points: Tensor, local: Coefficients, recordings: list[Recording] | None = None
     ) -> Jet:
-        """Under any operator, such as one without directions, which gives the value cheaply."""
+        """The jet under any operator. One without directions gives the value cheaply."""
         offset, gain = self.form.jets(points, local)
         net = self._network_jet(points, local, recordings)
         state, rate = _blended(offset, gain, net)
-        return Jet(
-            state, offset.gradient + gain.gradient * net.value + gain.value * net.gradient, rate
-        )
+        gradient = offset.gradient + gain.gradient * net.value + gain.value * net.gradient
+        return Jet(state, gradient, rate)
 
     def _network_jet(
         self, points: Tensor, local: Coefficients, recordings: list[Recording] | None
     ) -> Jet:
         if not (self.is_recorded and isinstance(self.network, TanhNetwork)):
             return jet_by_autograd(self._outputs, points, local)
-        dtype = self.network.channel_dtype(self.dtype)
-        if (
-            self._channels is None
-            or self._channels[0] is not local
-            or self._channels[1].dtype != dtype
-        ):
-            self._channels = local, self._inputs.channels(points.detach(), local, dtype)
-        return self.network.jet(self._channels[1], recordings)
+        dtype, kept = self.network.channel_dtype(self.dtype), self._channels
+        if kept is None or kept[0] is not local or kept[1].dtype != dtype:
+            self._channels = kept = local, self._inputs.channels(points.detach(), local, dtype)
+        return self.network.jet(kept[1], recordings)
 
     def state_and_rate(
         self, points: Tensor, recordings: list[Recording] | None = None

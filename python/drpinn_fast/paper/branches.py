@@ -12,7 +12,7 @@ from drpinn_fast.solve.solution import Solution
 
 
 class BranchCloud(NamedTuple):
-    """At uniform points (t, x): u, u_t - diffusivity Δu, and its distance from the reaction."""
+    """It holds u, u_t - diffusivity Δu and its distance from the reaction, at uniform points."""
 
     points: Tensor
     u: Tensor

@@ -9,12 +9,13 @@ from drpinn_fast.methods.network.samplers import Equispaced
 from drpinn_fast.models.ansatz import InitialValue
 from drpinn_fast.models.networks import MLP
 from drpinn_fast.problems import DifferentialInclusion
-from drpinn_fast.problems.context import plain_torch
+from drpinn_fast.problems.context import solver_torch
 from drpinn_fast.residuals.measures import DistanceResidual
 from drpinn_fast.sets import Polytope
 from drpinn_fast.solve.recipe import Recipe
 
-DRIFT = torch.tensor([[-0.5, 1.0], [-1.0, -0.5]], dtype=torch.float64, device="cpu")
+with solver_torch():  # the import may come under any of the caller's settings
+    DRIFT = torch.tensor([[-0.5, 1.0], [-1.0, -0.5]], dtype=torch.float64)
 
 
 def raw_controls() -> Polytope:
@@ -23,7 +24,7 @@ def raw_controls() -> Polytope:
     return Polytope(np.vstack([np.eye(2), -np.eye(2), inner]))
 
 
-@plain_torch()
+@solver_torch()
 def linear_control() -> DifferentialInclusion:
     """The paper's first problem: x' ∈ A x + U from (1, 0), until t = 1.5.
 

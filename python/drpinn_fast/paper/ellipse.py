@@ -11,7 +11,7 @@ from drpinn_fast.models.ansatz import Endpoints
 from drpinn_fast.models.networks import MLP
 from drpinn_fast.optimizers.schedules import Staircase
 from drpinn_fast.problems import DifferentialInclusion
-from drpinn_fast.problems.context import plain_torch
+from drpinn_fast.problems.context import solver_torch
 from drpinn_fast.residuals.measures import DistanceResidual
 from drpinn_fast.sets import Ellipse
 from drpinn_fast.sets.values import Values
@@ -32,7 +32,7 @@ def controls(t: Tensor) -> Ellipse:
     return Ellipse(0.3 + 0.4 * angle.sin().abs(), 0.15 + 0.25 * angle.cos().abs(), angle)
 
 
-@plain_torch()
+@solver_torch()
 def rotating_ellipse(target: Values = (1.8, 0.1)) -> DifferentialInclusion:
     """The paper's second problem: x' ∈ g(t, x) + E(t), from the origin, until t = 3.
 

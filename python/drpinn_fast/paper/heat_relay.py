@@ -10,7 +10,7 @@ from drpinn_fast.models.ansatz import InitialValue
 from drpinn_fast.models.networks import MLP
 from drpinn_fast.optimizers.schedules import Staircase
 from drpinn_fast.problems import ParabolicInclusion
-from drpinn_fast.problems.context import plain_torch
+from drpinn_fast.problems.context import solver_torch
 from drpinn_fast.residuals.measures import DistanceResidual
 from drpinn_fast.sets import Box, Sign
 from drpinn_fast.solve.recipe import Recipe
@@ -21,7 +21,7 @@ def bump(x: Tensor) -> Tensor:
     return factors[:, :1] * factors[:, 1:]
 
 
-@plain_torch()
+@solver_torch()
 def relay(strength: float = 0.6, band: float = 0.05) -> ParabolicInclusion:
     """The paper's third problem: u_t - Δu ∈ -strength Sign(u, band) on the unit square, until t =
     0.3.

@@ -132,7 +132,7 @@ def _check_is_relay(
 
 
 def _sine_transform(fields: Tensor) -> Tensor:
-    """Orthogonal, and its own inverse."""
+    """It is orthogonal, and its own inverse."""
     return torch.from_numpy(scipy.fft.dstn(fields.numpy(), type=1, axes=(-2, -1), norm="ortho"))
 
 
@@ -143,7 +143,7 @@ def _laplacian_eigenvalues(nodes: int, spacing: list[float]) -> Tensor:
 
 
 def _energy_defect(times: Tensor, frames: Tensor, eigenvalues: Tensor, strength: float) -> float:
-    """Of ½ d/dt |u|² + |∇u|² = -strength |u|₁, integrated from 0 by Simpson's rule."""
+    """The miss of ½ d/dt |u|² + |∇u|² = -strength |u|₁, integrated from 0 by Simpson's rule."""
     energy = frames.square().sum((1, 2)) / 2
     loss = (eigenvalues * _sine_transform(frames).square() + strength * frames.abs()).sum((1, 2))
     spent = scipy.integrate.cumulative_simpson(loss.numpy(), x=times.numpy(), initial=0)

@@ -43,8 +43,7 @@ def _draw_limits(axes: Any, within: ConvexSet, t: Tensor, x: Tensor) -> None:
     """How far the set reaches in each coordinate, where that is near the state."""
     span = (x.amax(0) - x.amin(0)).max() + 1e-12
     for index, side in itertools.product(range(x.shape[1]), (-1, 1)):
-        limit = within.project(x + side * 1e3 * span * (torch.arange(x.shape[1]) == index))[
-            :, index
-        ]
+        far = x + side * 1e3 * span * (torch.arange(x.shape[1]) == index)
+        limit = within.project(far)[:, index]
         if (limit - x[:, index]).abs().min() < span:
             axes.plot(t, limit, "--", color=f"C{index}", linewidth=0.8)

@@ -11,8 +11,8 @@ from drpinn_fast.checks.norms import decay_curves, frames_of, interior_grid, spa
 from drpinn_fast.plots.subject import Solution
 from drpinn_fast.problems.calling import linearized
 from drpinn_fast.problems.domains import Boxed
-from drpinn_fast.problems.switch_scaling import scaled_graph
-from drpinn_fast.sets.interface import graph_residual, switches
+from drpinn_fast.problems.switch_scaling import scaled_graph_residual
+from drpinn_fast.sets.interface import switches
 
 _SNAPSHOTS = (0.0, 0.15, 0.4, 1.0)  # as fractions of the horizon
 MOST_COMPONENTS = 4
@@ -28,12 +28,8 @@ def draw_parabolic(figure: Figure, solution: Solution) -> Any:
     frames, contact = frames_of(solution, times, grid, torch.nan), _contact(solution, times, grid)
     for index, top in enumerate(tops):
         name = "u" if problem.dim == 1 else f"$u_{index + 1}$"
-        top.suptitle(
-            name
-            + note
-            + "; dotted where a switch or an obstacle holds it" * bool(contact[..., index].any()),
-            fontsize="medium",
-        )
+        dots = "; dotted where a switch or an obstacle holds it" * bool(contact[..., index].any())
+        top.suptitle(name + note + dots, fontsize="medium")
         draw = _draw_curves if problem.space_dim == 1 else _draw_maps
         draw(top, grid, times, frames[..., index], contact[..., index])
     seen = problem.observations
@@ -43,9 +39,8 @@ def draw_parabolic(figure: Figure, solution: Solution) -> Any:
         fits[0].plot(seen.values, fitted, ".", markersize=3)
         fits[0].set(xlabel="observed", ylabel="fitted")
     decay = decay_curves(solution, 61, 15 if problem.space_dim >= 3 else 41)
-    norms.plot(
-        decay.times, decay.l2, label="$L^2$" if problem.space_dim <= 3 else "root mean square"
-    )
+    label = "$L^2$" if problem.space_dim <= 3 else "root mean square"
+    norms.plot(decay.times, decay.l2, label=label)
     norms.plot(decay.times, decay.sup, label="sup")
     norms.set(xlabel="t", title="norms of u", yscale="log" if decay.sup.any() else "linear")
     norms.legend()
@@ -72,14 +67,10 @@ def _contact(solution: Solution, times: Tensor, grid: Tensor) -> Tensor:
     inside = spatial_problem_of(solution).region.contains(grid)
     contact = torch.zeros(len(times), *inside.shape, problem.dim, dtype=torch.bool)
     if switches(problem.specimen_set(pieces.dtype)):
-        scales = pieces.trials[0].scales
+        gamma, slopes = pieces.trials[0].scales.gamma / 4, pieces.trials[0].scales.slopes
 
         def residual(rate: Tensor, state: Tensor, points: Tensor) -> Tensor:
-            return graph_residual(
-                problem.admissible(points, state),
-                rate,
-                scaled_graph(scales.gamma / 4, scales.slopes),
-            )
+            return scaled_graph_residual(problem, rate, state, points, gamma, slopes)
 
         for frame, t in zip(contact[1:], times[1:], strict=True):
             points = torch.cat([t.expand(int(inside.sum()), 1), grid[inside]], 1).to(pieces.dtype)
@@ -89,9 +80,8 @@ def _contact(solution: Solution, times: Tensor, grid: Tensor) -> Tensor:
             # Where nothing presses, as far out of the money, a nudge of the rate lets it go.
             for nudge in (-_PRESSING, _PRESSING):
                 nudged = rate + nudge * rate.abs().amax(0)
-                is_held &= (
-                    linearized(residual, [nudged, state], points)[1][0].diagonal(0, 1, 2) < 0.5
-                )
+                by_rate = linearized(residual, [nudged, state], points)[1][0]
+                is_held &= by_rate.diagonal(0, 1, 2) < 0.5
             frame[inside] = is_held
     return contact
 

@@ -114,12 +114,8 @@ class Problem:
             return
         if not isinstance(observations, Observations):
             raise TypeError(f"observations must be a dr.Observations, got {observations!r}")
-        t, x, self.observations, self.is_optimization = (
-            observations.t,
-            observations.at,
-            observations,
-            True,
-        )
+        self.observations, self.is_optimization = observations, True
+        t, x = observations.t, observations.at
         if x.shape[1] != self.inputs - 1:
             raise ValueError(f"the observations of this problem take {self._places_wanted()}")
         # Times that were rounded to float32 may pass the horizon by that much.
@@ -183,14 +179,14 @@ class Problem:
         return self.admissible(points, self.initial_values(points[:, 1:]))
 
     def spread_points(self, count: int, generator: torch.Generator | None = None) -> Tensor:
-        """One point in each of `count` slices of the horizon; by default always the same."""
+        """Draws a point in each of `count` slices of the horizon; by default always the same."""
         generator = generator or torch.Generator().manual_seed(0)
         within = torch.rand(count, 1, dtype=torch.float64, generator=generator)
         shares = (torch.arange(count)[:, None] + within) / count
         return self.points_at(self.horizon * shares, generator)
 
     def even_places(self, count: int) -> Tensor:
-        """About `count` places that cover the domain evenly, (N, n); one empty row for an ODE."""
+        """Returns about `count` places that cover the domain evenly; one empty row for an ODE."""
         return torch.zeros(1, 0, dtype=torch.float64)
 
     def corners(self, start: float, length: float) -> tuple[Tensor, Tensor]:

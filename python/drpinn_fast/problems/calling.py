@@ -135,7 +135,7 @@ def _error(what: str, row: int, where: dict[str, Tensor]) -> EvaluationError:
 
 
 def gradient_of(values: Tensor, inputs: Tensor, create_graph: bool = False) -> Tensor:
-    """Row by row, for values whose rows each depend on their own row of the inputs, or on none."""
+    """The gradient row by row, where each row depends on its own row of the inputs or on none."""
     if not values.requires_grad:
         return torch.zeros_like(inputs)
     return torch.autograd.grad(
@@ -144,7 +144,7 @@ def gradient_of(values: Tensor, inputs: Tensor, create_graph: bool = False) -> T
 
 
 def jacobian_of(values: Tensor, inputs: Tensor) -> Tensor:
-    """The same for each column of the values: (N, columns, inputs)."""
+    """Stacks `gradient_of` for each column of the values, as (N, columns, inputs)."""
     return torch.stack([gradient_of(column, inputs) for column in values.unbind(-1)], 1)
 
 
@@ -175,11 +175,10 @@ def linearized(
         for seeds in torch.eye(columns + copies - 1, columns, dtype=values.dtype).split(copies):
             if seeds.any() and values.requires_grad:
                 upstream = seeds.repeat_interleave(count, 0)
-                blocks.append(
-                    torch.autograd.grad(
-                        values, inputs, upstream, retain_graph=True, materialize_grads=True
-                    )
+                block = torch.autograd.grad(
+                    values, inputs, upstream, retain_graph=True, materialize_grads=True
                 )
+                blocks.append(block)
     slopes = [
         torch.cat([block[index] for block in blocks]).unflatten(0, (-1, count))[:columns]
         if blocks

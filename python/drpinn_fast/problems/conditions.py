@@ -15,7 +15,7 @@ class SideCondition:
     def sample(
         self, count: int, generator: torch.Generator, dtype: torch.dtype
     ) -> tuple[Tensor, Tensor]:
-        """At most `count` points at which it applies, and the state that it asks for there."""
+        """Returns at most `count` points at which it applies, and the state that it asks for."""
         raise NotImplementedError
 
 

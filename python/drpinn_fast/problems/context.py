@@ -12,7 +12,7 @@ _thread_pools = functools.cache(ThreadpoolController)
 
 @contextlib.contextmanager
 def plain_torch() -> Iterator[None]:
-    """No autocast, and the CPU as the default device. It also serves as a decorator."""
+    """Turns autocast off and makes the CPU the default device. It also serves as a decorator."""
     with contextlib.ExitStack() as stack:
         if torch.is_autocast_enabled("cpu"):
             stack.enter_context(torch.autocast("cpu", enabled=False))
@@ -24,7 +24,7 @@ def plain_torch() -> Iterator[None]:
 
 @contextlib.contextmanager
 def solver_torch() -> Iterator[None]:
-    """That, with autograd at hand under `no_grad` and `inference_mode`."""
+    """Does what `plain_torch` does, and undoes `no_grad` and `inference_mode`."""
     with plain_torch(), torch.inference_mode(False), torch.enable_grad():
         yield
 

@@ -1,4 +1,4 @@
-"""What is asked of an ordinary inclusion's solution, beyond the inclusion itself."""
+"""What only a control problem has: a cost, sets for the state, a guess and a free horizon."""
 
 import contextlib
 from collections.abc import Callable
@@ -42,18 +42,15 @@ class ControlSpec:
             raise TypeError(f"guess must be a function of t, got {guess!r}")
         self.cost, self._within, self._guess = cost, within, guess
         self.horizon = horizon if isinstance(horizon, Unknown) else None
-        self.likely_horizon = positive_number(
-            self.horizon.guess if self.horizon else horizon, "horizon"
-        )
+        likely = self.horizon.guess if self.horizon else horizon
+        self.likely_horizon = positive_number(likely, "horizon")
         self.start = _as_set(x0, "x0")
         self.end = None if target is None else _as_set(target, "target")
-        self._sets = [
-            name for name, v in (("x0", x0), ("target", target)) if isinstance(v, ConvexSet)
-        ]
+        ends = {"x0": x0, "target": target}
+        self._sets = [name for name, end in ends.items() if isinstance(end, ConvexSet)]
         self.is_optimization = bool(self._sets or cost or within or guess or self.horizon)
-        self.dim = (
-            self.start.dim or (self.end and self.end.dim) or getattr(within, "dim", None) or 1
-        )
+        dims = (getattr(C, "dim", None) for C in (self.start, self.end, within))
+        self.dim: int = next(filter(None, dims), 1)
         if self.end and self.end.dim not in (None, self.dim):
             raise ValueError(f"target must have {self.dim} entries like x0, got {self.end.dim}")
         self.likely_start = self._likely_start()
@@ -74,9 +71,8 @@ class ControlSpec:
     @torch.no_grad()
     def _likely_start(self) -> Tensor:
         t = torch.zeros(1, 1, dtype=torch.float64)
-        x = self.start.project(
-            t.expand(1, self.dim) if (guessed := self.guessed(t)) is None else guessed
-        )
+        guessed = self.guessed(t)
+        x = self.start.project(t.expand(1, self.dim) if guessed is None else guessed)
         if x.shape != (1, self.dim):
             raise ValueError("x0 must be one set, not a batch of them")
         if not self.has_bounds:
@@ -91,12 +87,8 @@ class ControlSpec:
         return x[0]
 
     def described(self) -> list[str] | None:
-        given = {
-            "cost": self.cost,
-            "within": self._within,
-            "guess": self._guess,
-            repr(self.horizon): self.horizon,
-        }
+        given: dict[str, Any] = {"cost": self.cost, "within": self._within, "guess": self._guess}
+        given[repr(self.horizon)] = self.horizon
         return [*self._sets, *(name for name, value in given.items() if value)] or None
 
     def responses(self, t: Tensor, x: Tensor) -> dict[str, Tensor]:
@@ -110,11 +102,8 @@ class ControlSpec:
             found["cost"] = 0 * t
             for states in (self.likely_start + 1e-3 * x.sin(), x):  # which may leave its domain
                 with contextlib.suppress(EvaluationError):
-                    found["cost"] = (
-                        found["cost"]
-                        + self.cost.rate(t, states, x.cos())
-                        + self.cost.at_end(t, states)
-                    )
+                    running, final = self.cost.rate(t, states, x.cos()), self.cost.at_end(t, states)
+                    found["cost"] = found["cost"] + running + final
         return found
 
 

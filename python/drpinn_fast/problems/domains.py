@@ -27,25 +27,25 @@ class Domain:
     center: Tensor
 
     def level(self, x: Tensor) -> Tensor:
-        """(N, 1): under 1 inside and 1 on the boundary. If convex, it is linear along each ray."""
+        """It is (N, 1), under 1 inside and 1 on the boundary; if convex, linear along each ray."""
         raise NotImplementedError
 
     def bubble(self, x: Tensor) -> Tensor:
-        """(N, 1): smooth and positive inside, and zero on the boundary."""
+        """It is (N, 1), smooth and positive inside, and zero on the boundary."""
         raise NotImplementedError
 
     def normals(self, x: Tensor) -> Tensor:
-        """Outward and of unit length, at places on the boundary."""
+        """The outward unit normals at places on the boundary."""
         with torch.enable_grad():
             x = x.detach().requires_grad_()
             return torch.nn.functional.normalize(gradient_of(self.level(x), x), eps=1e-300)
 
     def importance(self, x: Tensor) -> Tensor:
-        """(N, 1): how much an error at each place counts, at most 1."""
+        """Says how much an error at each place counts, as (N, 1) numbers up to 1."""
         return torch.ones_like(x[:, :1])
 
     def places_at(self, times: Tensor, generator: torch.Generator) -> Tensor:
-        """Random places that matter at these times, (N, 1)."""
+        """Draws places that matter at these times, (N, 1)."""
         return self.sample(len(times), generator)
 
     def crossing(self, inside: Tensor, outside: Tensor) -> Tensor:
@@ -60,7 +60,7 @@ class Domain:
         return self.level(x)[..., 0] < 1
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
-        """Uniform float64 points inside."""
+        """Draws uniform float64 points inside."""
         found: list[Tensor] = []
         while sum(map(len, found)) < count:
             unit = torch.rand(count, len(self.lower), dtype=torch.float64, generator=generator)
@@ -68,7 +68,7 @@ class Domain:
         return torch.cat(found)[:count]
 
     def cover(self, count: int) -> Tensor:
-        """Sobol points inside, always the same."""
+        """Returns Sobol points inside, which are always the same."""
         engine = torch.quasirandom.SobolEngine(len(self.lower), scramble=True, seed=0)
         found: list[Tensor] = []
         while sum(map(len, found)) < count:
@@ -113,9 +113,8 @@ class _Rounded(Domain):
         if len(self.frame) > MOST_GRIDDED:  # where the ball fills next to none of its box
             normal = torch.special.ndtri(unit.clamp(1e-15, 1 - 1e-15))
             dim, squares = normal.new_tensor(len(self.frame)), normal.square().sum(-1, True)
-            local = (
-                normal * squares.rsqrt() * torch.special.gammainc(dim / 2, squares / 2) ** (1 / dim)
-            )
+            radius = torch.special.gammainc(dim / 2, squares / 2) ** (1 / dim)
+            local = normal * squares.rsqrt() * radius
         return self.center + local[local.norm(dim=-1) < 1] @ self.frame.T
 
     def level(self, x: Tensor) -> Tensor:

@@ -39,7 +39,7 @@ class Flux:
         self.g, self.where, self.elsewhere = g, where, elsewhere
 
     def applies(self, x: Tensor) -> Tensor:
-        """(N,), at places on the boundary."""
+        """Says which of these places on the boundary have the flux, as (N,) booleans."""
         picked = torch.as_tensor(True if self.where is None else call(self.where, "where", x))
         if picked.dtype is not torch.bool or picked.shape not in ((), (len(x),), (len(x), 1)):
             raise ValueError(
@@ -50,7 +50,7 @@ class Flux:
 
 
 class FluxInclusion:
-    """flux ∈ admissible(points, state), on the boundary as a problem's own inclusion is inside."""
+    """The inclusion flux ∈ admissible(points, state), which holds on the boundary."""
 
     def __init__(self, flux: Flux, region: Domain, initial: Callable[[Tensor], Tensor]) -> None:
         self._g, self.applies, self._initial = flux.g, flux.applies, initial

@@ -43,7 +43,7 @@ class Operator:
     is_constant: bool
 
     def given(self, t: Tensor, x: Tensor, components: int) -> Coefficients:
-        """From the coefficients' values alone, so without the conductivity's own divergence."""
+        """It reads only the coefficients' values, so it lacks the conductivity's divergence."""
         raise NotImplementedError
 
     def local(
@@ -62,7 +62,7 @@ def _constant(value: Coefficient, name: str) -> Any:
 
 
 def _evaluated(coefficient: Any, name: str, t: Tensor, x: Tensor) -> Tensor:
-    """With a leading axis for the points, which has length one for a constant."""
+    """Its values have a leading axis for the points, which has length one for a constant."""
     if not callable(coefficient):
         return coefficient.to(x)[None]
     value = as_tensor(call(coefficient, name, t, x), f"the result of {name}").to(x)
@@ -110,7 +110,7 @@ class Diffusion(Operator):
             self.diffusivity = a.item()
 
     def _values(self, t: Tensor, x: Tensor, components: int) -> Tensor:
-        """(N, components), or (N, n, n)."""
+        """The conductivity, as (N, components) or (N, n, n)."""
         a, dim = _evaluated(self.conductivity, "conductivity", t, x), x.shape[1]
         if a.shape[1:] == (dim, dim):
             return (a + a.mT) / 2
@@ -128,9 +128,8 @@ class Diffusion(Operator):
             return Coefficients.laplacian(self.diffusivity, x)
         a, drift = self._values(t, x, components), -_vector(self.velocity, "velocity", t, x)
         if a.ndim == 2:
-            return Coefficients(
-                a.sqrt()[..., None, None] * torch.eye(x.shape[1], dtype=x.dtype), drift
-            )
+            identity = torch.eye(x.shape[1], dtype=x.dtype)
+            return Coefficients(a.sqrt()[..., None, None] * identity, drift)
         root, failed = torch.linalg.cholesky_ex(a)
         require_rows(failed == 0, "conductivity must be positive definite, but is not", t=t, x=x)
         return Coefficients(root[:, None], drift)
@@ -157,14 +156,11 @@ class Diffusion(Operator):
                 lambda rows, x: self._values(t[rows], x.clamp(lower, upper), components), x, hop
             )
             # From 0 to 1 across the layer, with two continuous derivatives, and its slope.
-            ramp, steepness = (
-                share**3 * (10 - 15 * share + 6 * share**2),
-                30 * (share - share**2) ** 2,
-            )
+            ramp = share**3 * (10 - 15 * share + 6 * share**2)
+            steepness = 30 * (share - share**2) ** 2
             resistances[rows, :, axis] += jump * (ramp - (share > 0.5).to(ramp))
-            slopes[rows, :, axis] -= (
-                jump * steepness / (2 * hop[axis]) / resistances[rows, :, axis] ** 2
-            )
+            rise = jump * steepness / (2 * hop[axis])
+            slopes[rows, :, axis] -= rise / resistances[rows, :, axis] ** 2
         return Coefficients(torch.diag_embed(resistances.rsqrt()), given.drift + slopes)
 
 
@@ -216,7 +212,7 @@ class Ito(Operator):
 
 
 def euler_step(local: Coefficients, x: Tensor, duration: Tensor | float, noise: Tensor) -> Tensor:
-    """Of the process that L generates, by standard normal `noise` (N, k)."""
+    """An Euler–Maruyama step of the process that L generates, by standard normal `noise` (N, k)."""
     spread = local.spread[:, local.spread.square().sum((0, 2, 3)).argmax()]
     kick = noise @ spread[0].T if len(spread) == 1 else (spread @ noise[..., None])[..., 0]
     return x + duration * local.drift.mean(1) + (2 * duration) ** 0.5 * kick

@@ -11,7 +11,7 @@ from drpinn_fast.problems.base import Problem, Unaided, as_breaks
 from drpinn_fast.problems.calling import as_set, as_state, call, locating
 from drpinn_fast.problems.choices import Cost, Observations, Unknown
 from drpinn_fast.problems.conditions import SideCondition, StateAt
-from drpinn_fast.problems.context import plain_torch
+from drpinn_fast.problems.context import solver_torch
 from drpinn_fast.problems.control import ControlSpec
 from drpinn_fast.problems.probing import scales_from, scales_of_window
 from drpinn_fast.problems.scales import Scales
@@ -51,7 +51,7 @@ class DifferentialInclusion(Problem):
     diffusivity, misfit = 0.0, ""
     wishes = property(lambda self: self.control_spec)
 
-    @plain_torch()
+    @solver_torch()
     def __init__(
         self,
         rhs: Callable[..., Any],

@@ -12,18 +12,16 @@ from torch import Tensor
 from drpinn_fast.problems.base import Unaided
 from drpinn_fast.problems.calling import as_set, call, locating, positive_number
 from drpinn_fast.problems.choices import Observations, Unknown
-from drpinn_fast.problems.context import plain_torch
+from drpinn_fast.problems.context import solver_torch
 from drpinn_fast.problems.fluxes import Flux
 from drpinn_fast.problems.operators import Diffusion, Operator
 from drpinn_fast.problems.probing import drift_jacobians
 from drpinn_fast.problems.regions import Region
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.problems.spatial import SpatialProblem
-from drpinn_fast.problems.switch_scaling import measure_slopes, scaled_graph
+from drpinn_fast.problems.switch_scaling import measure_slopes, scaled_graph_residual
 from drpinn_fast.problems.whole_space import WholeSpace
 from drpinn_fast.sets import ConvexSet
-from drpinn_fast.sets.graph import Graph
-from drpinn_fast.sets.interface import graph_residual
 from drpinn_fast.sets.values import Values
 
 # Where the ansatz alone nearly solves the problem, the network's unit is this share of the state's.
@@ -57,7 +55,7 @@ class ParabolicInclusion(SpatialProblem):
     # Earlier releases gave every problem these, so a user's own ansatz may still read them.
     target = wishes = None
 
-    @plain_torch()
+    @solver_torch()
     def __init__(
         self,
         reaction: Callable[[Tensor, Tensor, Tensor], Any],
@@ -106,10 +104,7 @@ class ParabolicInclusion(SpatialProblem):
         still = points.new_zeros(len(points), self.dim)
         u, rate = aid or (self.initial_values(points[:, 1:]), still)
         slopes = measure_slopes(self, points, u)
-        with self.locating(points, u):
-            left = graph_residual(
-                self.admissible(points, u), rate, scaled_graph(scales.gamma, slopes)
-            )
+        left = scaled_graph_residual(self, rate, u, points, scales.gamma, slopes)
         speed = _rms(left).maximum(_LEAST_SPEED * u.abs().amax(0).double() / time)
         if aid is None:
             speed = self._likely_size(points, u, left, time) / time
@@ -125,8 +120,7 @@ class ParabolicInclusion(SpatialProblem):
         sizes += [_rms(c.sample(512, torch.Generator(), u0.dtype)[1]) for c in self.conditions[1:]]
         if self.flux and self.region.has_boundary:
             edge, state = self._on_flux(points[:, :1])
-            with self.flux.locating(edge, state):
-                given = graph_residual(self.flux.admissible(edge, state), 0 * state, Graph(1.0))
+            given = scaled_graph_residual(self.flux, 0 * state, state, edge, 1.0)
             sizes.append(given.abs().mean(0) * (time / self.conductivities.amax(1)).sqrt() / 10)
         return torch.stack(sizes).amax(0)
 

@@ -1,4 +1,7 @@
-"""The scales of an ordinary inclusion, from a few Euler steps beside its initial state."""
+"""The scales of an ordinary inclusion, from Euler steps x + h v(x) beside its initial state.
+
+Where it is stiff, a Rosenbrock step stands in. The steps give only sizes, and never values to fit.
+"""
 
 import contextlib
 from dataclasses import replace
@@ -9,8 +12,7 @@ from torch import Tensor
 from drpinn_fast.problems.base import Problem
 from drpinn_fast.problems.calling import EvaluationError, jacobian_of, linearized
 from drpinn_fast.problems.scales import Scales, Slopes
-from drpinn_fast.problems.switch_scaling import measure_slopes, scaled_graph
-from drpinn_fast.sets.interface import graph_residual
+from drpinn_fast.problems.switch_scaling import measure_slopes, scaled_graph_residual
 
 _PROBES = 32
 _EULER_PASSES = 4  # a coordinate may move only once another has
@@ -27,10 +29,7 @@ def slowest_velocity(
     problem: Problem, t: Tensor, x: Tensor, gamma: Tensor | float, slopes: Slopes
 ) -> Tensor:
     """The slowest admissible velocity; switching terms act as in an implicit step of γ."""
-    with problem.locating(t, x):
-        return -graph_residual(
-            problem.admissible(t, x), torch.zeros_like(x), scaled_graph(gamma, slopes)
-        )
+    return -scaled_graph_residual(problem, torch.zeros_like(x), x, t, gamma, slopes)
 
 
 @torch.no_grad()
@@ -82,15 +81,11 @@ def scales_of_window(problem: Problem, scales: Scales, dtype: torch.dtype) -> Sc
 
 
 def drift_jacobians(problem: Problem, t: Tensor, x: Tensor, speed: Tensor) -> Tensor:
-    """Of the residual in the state, (N, d, d), without the switches and wherever the rate is."""
+    """The residual's Jacobians in the state, (N, d, d), without switches and for any rate."""
     far = _FAR * speed * torch.arange(1, len(speed) + 1).sin()
 
     def residual(x: Tensor, t: Tensor) -> Tensor:
-        with problem.locating(t, x):
-            admissible = problem.admissible(t, x)
-            return graph_residual(
-                admissible, far.to(x).expand_as(x), scaled_graph(problem.horizon, [])
-            )
+        return scaled_graph_residual(problem, far.to(x).expand_as(x), x, t, problem.horizon)
 
     return linearized(residual, [x], t)[1][0]
 
@@ -116,7 +111,7 @@ class _Probes:
         return x
 
     def follow(self, problem: Problem) -> None:
-        """With steps that stay near the solution, however stiff it is."""
+        """Takes steps that stay near the solution, however stiff it is."""
         self.slopes = measure_slopes(problem, self.t, self.x)
         velocity = slowest_velocity(problem, self.t, self.x, self.elapsed, self.slopes)
         self.speed = velocity.abs().amax(0)

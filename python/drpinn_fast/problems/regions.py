@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.problems.calling import as_column, call
-from drpinn_fast.problems.context import plain_torch
+from drpinn_fast.problems.context import solver_torch
 from drpinn_fast.problems.domains import Domain, as_domain
 from drpinn_fast.sets import ConvexSet
 
@@ -32,7 +32,7 @@ class Region(Domain):
 
     is_convex = False
 
-    @plain_torch()
+    @solver_torch()
     def __init__(self, level: Callable[[Tensor], Any], bounds: ConvexSet) -> None:
         if not callable(level):
             raise TypeError(f"level must be a function of x, got {level!r}")

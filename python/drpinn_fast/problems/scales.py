@@ -7,7 +7,7 @@ Slopes = list[list[float]]  # for each switching term in the order met, for each
 
 @dataclass(frozen=True)
 class Scales:
-    """For one network, which serves the times from `start` to `start + length`."""
+    """The scales of one network, which serves the times from `start` to `start + length`."""
 
     start: float
     length: float

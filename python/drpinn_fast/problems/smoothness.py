@@ -1,4 +1,7 @@
-"""Finds a kink in a function, whose Laplacian autograd would silently leave out."""
+"""Finds a kink by second differences, which over their spacing vanish only where all is smooth.
+
+Autograd would silently leave out its Laplacian. A kink that no chord crosses is missed.
+"""
 
 from collections.abc import Callable
 

@@ -15,10 +15,9 @@ from drpinn_fast.problems.fluxes import Flux, FluxInclusion
 from drpinn_fast.problems.operators import Coefficients, Operator
 from drpinn_fast.problems.regions import Region
 from drpinn_fast.problems.smoothness import find_kink
+from drpinn_fast.problems.switch_scaling import scaled_graph_residual
 from drpinn_fast.problems.whole_space import Reach, WholeSpace
 from drpinn_fast.sets import ConvexSet
-from drpinn_fast.sets.graph import Graph
-from drpinn_fast.sets.interface import graph_residual
 from drpinn_fast.sets.values import Values, as_points, as_tensor
 
 _DEVIATIONS = 2  # of a diffusion's places, within which most of them lie
@@ -168,8 +167,7 @@ class SpatialProblem(Problem):
         if self.flux:
             edge, u = self._on_flux(t)
             u = u + t / self.horizon
-            with self.flux.locating(edge, u):
-                miss = graph_residual(self.flux.admissible(edge, u), t.cos() + u, Graph(1.0))
+            miss = scaled_graph_residual(self.flux, t.cos() + u, u, edge, 1.0)
             values |= {"flux": torch.cat([miss, edge], 1)}
         return values | self._observed(values["u0"]) | {"boundary": self.boundary_values(t, x)}
 

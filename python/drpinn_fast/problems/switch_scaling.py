@@ -1,10 +1,15 @@
-"""Puts switching functions into the units of the state, so that one γ serves them all."""
+"""Equilibration of switching functions: each s becomes s / |∇s|, so that one γ serves them all.
+
+The length of the gradient in the state is a mean over some points, and not a function of the state.
+"""
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from drpinn_fast.problems.base import Inclusion
-from drpinn_fast.problems.calling import jacobian_of
+from drpinn_fast.problems.calling import checked_shape, jacobian_of
 from drpinn_fast.problems.scales import Slopes
 from drpinn_fast.sets.graph import Bands, Graph
 from drpinn_fast.sets.interface import graph_residual, jumps
@@ -38,3 +43,18 @@ def scaled_graph(
     """Settings for one evaluation of the graph residual."""
     remaining = iter(slopes)
     return Graph(gamma, lambda s: s.new_tensor(next(remaining, 1.0)), margin, bands=bands)
+
+
+def scaled_graph_residual(
+    inclusion: Inclusion,
+    rate: Tensor,
+    state: Tensor,
+    points: Tensor,
+    gamma: Tensor | float,
+    slopes: Sequence[list[float]] = (),
+    bands: Bands = Bands.MIXED,
+) -> Tensor:
+    """The graph residual of an inclusion at some points, with each switch scaled by its slope."""
+    with inclusion.locating(points, state):
+        graph = scaled_graph(gamma, list(slopes), bands=bands)
+        return checked_shape(graph_residual(inclusion.admissible(points, state), rate, graph), rate)

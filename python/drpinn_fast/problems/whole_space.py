@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.problems.calling import EvaluationError, as_state
-from drpinn_fast.problems.context import plain_torch
+from drpinn_fast.problems.context import solver_torch
 from drpinn_fast.problems.domains import Boxed, check_dimension
 from drpinn_fast.problems.operators import Coefficients, euler_step
 from drpinn_fast.sets import Box, ConvexSet
@@ -36,7 +36,7 @@ class WholeSpace:
         20
     """
 
-    @plain_torch()
+    @solver_torch()
     def __init__(self, near: Values | ConvexSet) -> None:
         self.near = near
         if not isinstance(near, ConvexSet):
@@ -78,9 +78,8 @@ class Reach(Boxed):
         for _ in range(_STEPS):
             noise = torch.randn(_PATHS, here.spread.shape[-1], dtype=x.dtype, generator=generator)
             t = (t - step).clamp(min=step)
-            x, here = self._defined(
-                t - step / 2, euler_step(here, x, step, _BOUNDING_NOISE * noise), x
-            )
+            moved = euler_step(here, x, step, _BOUNDING_NOISE * noise)
+            x, here = self._defined(t - step / 2, moved, x)
             lower, upper = lower.minimum(x.amin(0)), upper.maximum(x.amax(0))
         if not (upper > lower).any():
             raise ValueError("the operator never leaves `near`, so give a Box there")
@@ -106,9 +105,8 @@ class Reach(Boxed):
         x, steps = self.near.sample(len(times), generator), self._sampling_steps
         duration = ((1 + _HEAD_START) * self._horizon - times) / steps
         for step in range(steps):
-            here = self._local(
-                times.lerp(times.new_tensor(self._horizon), 1 - (step + 0.5) / steps), x
-            )
+            t = times.lerp(times.new_tensor(self._horizon), 1 - (step + 0.5) / steps)
+            here = self._local(t, x)
             noise = torch.randn(len(x), here.spread.shape[-1], dtype=x.dtype, generator=generator)
             x = euler_step(here, x, duration, _SAMPLING_NOISE * noise).clamp(self.lower, self.upper)
         return x

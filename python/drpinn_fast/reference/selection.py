@@ -14,8 +14,7 @@ from drpinn_fast.problems import Problem
 from drpinn_fast.problems.base import Inclusion
 from drpinn_fast.problems.calling import finite_rows
 from drpinn_fast.problems.scales import Slopes
-from drpinn_fast.problems.switch_scaling import measure_slopes
-from drpinn_fast.residuals.measures import scaled_graph_residual
+from drpinn_fast.problems.switch_scaling import measure_slopes, scaled_graph_residual
 from drpinn_fast.sets.graph import Bands
 from drpinn_fast.sets.interface import jumps, offers_choice
 
@@ -64,7 +63,9 @@ class Selection:
         excess = self.pull * (rate - wanted)
         z = wanted if self.pull == 1 else rate - excess
         z, state, points, gamma = (v.to(self.dtype) for v in (z, state, points, gamma))
-        residual = scaled_graph_residual(self._inclusion, z, state, points, gamma, self._slopes)
+        residual = scaled_graph_residual(
+            self._inclusion, z, state, points, gamma, self._slopes, Bands.ALL
+        )
         return finite_rows(excess + residual, "the residual", point=points, state=state)
 
     def inside(self, times: Tensor, starts: Tensor, ends: Tensor) -> Tensor:

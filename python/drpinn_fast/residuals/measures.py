@@ -1,16 +1,19 @@
-"""How far a rate is from being admissible."""
+"""The distance residual, z - Π_F(z), and the graph residual, which vanish exactly where z ∈ F.
+
+The first jumps with F at a switch. The second replaces w ∈ Sign(s) by the natural residual of
+complementarity, w - clamp(w + s / γ, -1, 1), and is continuous. Neither is an error of the state.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar
 
 from torch import Tensor
 
-from drpinn_fast.problems.base import Inclusion
-from drpinn_fast.problems.calling import checked_shape, positive_number
-from drpinn_fast.problems.scales import Scales, Slopes
+from drpinn_fast.problems.calling import positive_number
+from drpinn_fast.problems.scales import Scales
 from drpinn_fast.problems.switch_scaling import scaled_graph
 from drpinn_fast.sets import ConvexSet
-from drpinn_fast.sets.graph import Bands, nudged_mean
+from drpinn_fast.sets.graph import nudged_mean
 from drpinn_fast.sets.interface import distance_residual, graph_residual, offers_choice
 
 
@@ -79,25 +82,9 @@ class GraphResidual(Residual):
             positive_number(self.gamma, "gamma")
 
     def __call__(self, admissible: ConvexSet, rate: Tensor, scales: Scales) -> Tensor:
-        return graph_residual(
-            admissible, rate, scaled_graph(self.gamma or scales.gamma, scales.slopes)
-        )
+        graph = scaled_graph(self.gamma or scales.gamma, scales.slopes)
+        return graph_residual(admissible, rate, graph)
 
     def for_training(self, admissible: ConvexSet, rate: Tensor, scales: Scales) -> Tensor:
         graph = scaled_graph(self.gamma or scales.gamma, scales.slopes, self.margin)
         return graph_residual(admissible, rate, graph)
-
-
-def scaled_graph_residual(
-    inclusion: Inclusion,
-    rate: Tensor,
-    state: Tensor,
-    points: Tensor,
-    gamma: Tensor | float,
-    slopes: Slopes,
-) -> Tensor:
-    """The graph residual, with each switch scaled by its slope. Steps with a band take it too."""
-    with inclusion.locating(points, state):
-        graph = scaled_graph(gamma, slopes, bands=Bands.ALL)
-        residual = graph_residual(inclusion.admissible(points, state), rate, graph)
-    return checked_shape(residual, rate)

@@ -1,4 +1,4 @@
-"""Switches that push a scalar state away, as Heaviside(u - 1) does.
+"""Cell averages of a switch that pushes a scalar state away, as Heaviside(u - 1) does.
 
 The graph residual would let the state rest on one. So beside it γ is as good as zero, and since the
 switch then crosses the cell of a point gradually, the residual is a mean over that cell's states.
@@ -21,7 +21,7 @@ def _across(count: int, width: Tensor) -> Tensor:
 
 
 def repels(sharp: Sharp, u: Tensor, width: Tensor) -> Tensor:
-    """(N,): whether such a switch, and none that attracts, lies in that range of states."""
+    """Says for each row whether such a switch, and none that attracts, lies in that range."""
     values = sharp(u + _across(_SCANNED, width))[..., 0]
     changes = values.diff(dim=0)
     usual = _STANDS_OUT * changes.abs().median(0).values + 1e-5 * values.abs().amax(0)

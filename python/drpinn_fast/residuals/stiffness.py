@@ -1,4 +1,4 @@
-"""Weighs a residual by the error that it causes.
+"""Sampson's distance: it weighs a residual by the error that it causes, to first order.
 
 In a stiff direction a tiny error of the state makes a huge residual, which is forgotten at once.
 With B the residual's Jacobian in the state, |(I + τ² B Bᵀ)^(-1/2) r| is the least change of the
@@ -26,15 +26,13 @@ class StiffWeights:
         order = times.argsort()
         padded = torch.cat([order, order[-1:].expand(-count % share)])
         self._groups, self._places = padded.view(-1, share), order.argsort()
-        scaled = (
-            jacobians(self._groups[:, share // 2]) * (scales / scales[:, None]) * _MEMORY * span
-        )
+        middles = self._groups[:, share // 2]
+        scaled = jacobians(middles) * (scales / scales[:, None]) * _MEMORY * span
         identity = torch.eye(dim, dtype=scaled.dtype).expand_as(scaled)
         # Not Cholesky's factor of the product, whose rounding would swamp the identity.
         factor = torch.linalg.qr(torch.cat([scaled.mT, identity], 1), "r").R
-        self._weights = (
-            torch.linalg.solve_triangular(factor, identity, upper=True) / scales[:, None]
-        )
+        inverse = torch.linalg.solve_triangular(factor, identity, upper=True)
+        self._weights = inverse / scales[:, None]
 
     def __call__(self, residual: Tensor) -> Tensor:
         return (residual[self._groups] @ self._weights).flatten(0, 1)[self._places]

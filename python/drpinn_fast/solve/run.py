@@ -96,9 +96,8 @@ class Run:
         # What was begun may go on, and its report says how wrong it is.
         if not (checkpoint and checkpoint.is_begun):
             self.trainer.trials()[0].check_smooth()
-        if checkpoint and (
-            state := checkpoint.resume(fields_of(self.settings), seed, scales.speed)
-        ):
+        state = checkpoint and checkpoint.resume(fields_of(self.settings), seed, scales.speed)
+        if state:
             self.trainer.load_state_dict(state["strategy"])
             self.history, self.began = state["history"].tolist(), self.began - state["seconds"]
 

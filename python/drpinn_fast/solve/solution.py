@@ -22,9 +22,7 @@ from drpinn_fast.solve.selection import METHODS, select
 from drpinn_fast.storage.archive import write_atomically
 from drpinn_fast.storage.solutions import encode_solution, load_solution
 
-_PLOTTER = (
-    "drpinn_fast.plots.figure:plot_solution"  # by name, so that matplotlib loads only when used
-)
+_PLOTTER = "drpinn_fast.plots.figure:plot_solution"  # matplotlib loads only when it is used
 
 
 class Solution:
@@ -137,14 +135,9 @@ class Solution:
         old = self.report
         diagnostics = Diagnostics(steps=old.steps, seconds=old.seconds)
         if old.horizon is not None:
-            optimality_gap = math.inf if old.status is Status.NOT_OPTIMAL else 0.0
+            gap = math.inf if old.status is Status.NOT_OPTIMAL else 0.0
             choice = Choice(
-                self.unknowns,
-                old.horizon,
-                old.cost,
-                old.misfit,
-                old.standard_errors,
-                optimality_gap,
+                self.unknowns, old.horizon, old.cost, old.misfit, old.standard_errors, gap
             )
             diagnostics = diagnostics._replace(choice=choice)
         return assess(criteria, self._pieces, diagnostics)[0]
@@ -168,9 +161,8 @@ class Solution:
         Args:
             path: of the file.
         """
-        write_atomically(
-            path, encode_solution(self.problem, self._pieces, self.report, self.history)
-        )
+        content = encode_solution(self.problem, self._pieces, self.report, self.history)
+        write_atomically(path, content)
 
     def __repr__(self) -> str:
         return f"<Solution, {self.report.reason}>"

@@ -31,7 +31,7 @@ class Edition:
         return [names, described, self.number]
 
     def describe(self, recipe: Fields) -> dict[str, Any]:
-        """Gives the same in every process."""
+        """Turns a recipe into plain data that is the same in every process."""
         described = {name: self._plain(value) for name, value in recipe.items()}
         with torch.random.fork_rng([]):
             if (build := recipe.get("optimizer")) is not None:

@@ -7,19 +7,17 @@ from torch import Tensor
 
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.calling import EvaluationError
-from drpinn_fast.sets.graph import Bands, Graph
-from drpinn_fast.sets.interface import graph_residual
+from drpinn_fast.problems.switch_scaling import scaled_graph_residual
+from drpinn_fast.sets.graph import Bands
 
 _PROBES = 64
 
 
 @torch.no_grad()
 def _responses(problem: Problem, points: Tensor, state: Tensor, rate: Tensor) -> dict[str, Tensor]:
+    gamma, bands = problem.horizon / 20, Bands.NONE  # as in every saved file
     try:
-        with problem.locating(points, state):
-            admissible = problem.admissible(points, state)
-            graph = Graph(problem.horizon / 20, bands=Bands.NONE)  # as in every saved file
-            answer = rate - graph_residual(admissible, rate, graph)
+        answer = rate - scaled_graph_residual(problem, rate, state, points, gamma, bands=bands)
     except EvaluationError as error:
         # The probes may leave the function's domain; where they do is part of the fingerprint.
         answer = torch.full_like(rate, error.row)

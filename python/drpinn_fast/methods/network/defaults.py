@@ -52,9 +52,8 @@ class NetworkSettings(GoalSettings):
         return self.windows
 
     def scales(self, problem: Problem) -> Scales:
-        return problem.scales(
-            self.dtype, lambda scales, p: self.ansatz.unaided(problem, scales, self.rescale, p)
-        )
+        unaided, rescale = self.ansatz.unaided, self.rescale
+        return problem.scales(self.dtype, lambda scales, p: unaided(problem, scales, rescale, p))
 
 
 @functools.singledispatch
@@ -100,9 +99,8 @@ def _in_space(problem: SpatialProblem, chosen: Choices) -> NetworkSettings:
     if chosen.get("windows"):
         raise ValueError(_NO_WINDOWS)
     (chosen, takes_residuals), dim = _with_optimizer(chosen, SOAP), problem.space_dim
-    ansatz = (
-        chosen.get("ansatz") or (HeatLift if can_lift(problem, chosen["dtype"]) else RoughStart)()
-    )
+    if not (ansatz := chosen.get("ansatz")):
+        ansatz = HeatLift() if can_lift(problem, chosen["dtype"]) else RoughStart()
     is_rough = isinstance(ansatz, RoughStart)
     width, depth = (64, 4) if is_rough and dim <= _FEW_CHANNELS else (48, 3)
     return NetworkSettings.of(

@@ -14,7 +14,6 @@ from drpinn_fast.models.trial import AnsatzTrial, Evaluation, chunk_size
 from drpinn_fast.optimizers.steppers import specimen, stepper_for
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.scales import Scales
-from drpinn_fast.residuals.measures import Residual
 
 
 class Fit:
@@ -26,17 +25,14 @@ class Fit:
         generator: torch.Generator,
     ) -> None:
         network = new_network(settings.network, problem.inputs, problem.dim, generator)
-        self.residual: Residual = settings.residual
+        self.residual = settings.residual
         self.trial = AnsatzTrial(
             problem, settings.ansatz, network, scales, settings.rescale, settings.dtype
         )
         gradient_only = not specimen(settings.optimizer).takes_residuals
         self.inclusion = InclusionTerm(self.trial, self.residual, gradient_only=gradient_only)
-        self.loss = Loss(
-            network,
-            [self.inclusion, *penalty_terms(self.trial)],
-            is_recorded=self.trial.is_recorded,
-        )
+        terms = [self.inclusion, *penalty_terms(self.trial)]
+        self.loss = Loss(network, terms, is_recorded=self.trial.is_recorded)
         self.stepper = stepper_for(settings.optimizer(list(self.loss.unknowns)))
         self.memory: dict[str, Tensor] = {}
 
@@ -52,10 +48,8 @@ class Fit:
             found = self.inspect(points)
             return found.state, found.residual
 
-        trial = self.trial
-        return Draw(
-            trial.problem, trial.scales.start, length, generator, step, inspect, self.memory
-        )
+        problem, start = self.trial.problem, self.trial.scales.start
+        return Draw(problem, start, length, generator, step, inspect, self.memory)
 
     def step(self, draw: Draw, points: Tensor, rate_factor: float = 1.0) -> float:
         """Returns the loss before the step."""

@@ -1,4 +1,4 @@
-"""The loss: a list of terms over one vector of unknowns, in the forms that optimizers ask for."""
+"""A nonlinear least-squares loss, Σ |r|² over a list of terms, in the forms optimizers take."""
 
 import math
 

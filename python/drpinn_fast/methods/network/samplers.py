@@ -1,6 +1,5 @@
 """Where the residual is measured at each step."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -90,12 +89,7 @@ class Equispaced(_Counted):
     """
 
     def __call__(self, draw: Draw) -> Tensor:
-        return draw.at(_equal_fractions(self.count))
-
-
-@functools.lru_cache(maxsize=8)
-def _equal_fractions(count: int) -> Tensor:
-    return torch.linspace(0, 1, count, dtype=torch.float64)[:, None]
+        return draw.at(torch.linspace(0, 1, self.count, dtype=torch.float64)[:, None])
 
 
 class Points:

@@ -1,4 +1,7 @@
-"""The terms of the loss. A new kind of condition, cost or observation is a new subclass."""
+"""A physics-informed loss: the mean of |r|² at sampled points, plus penalties on side conditions.
+
+A new kind of condition is a new subclass of `Term`. Nothing holds the residual between the points.
+"""
 
 import math
 from dataclasses import replace
@@ -15,6 +18,7 @@ from drpinn_fast.problems.conditions import SideCondition
 from drpinn_fast.problems.fluxes import FluxInclusion
 from drpinn_fast.problems.operators import Coefficients
 from drpinn_fast.problems.scales import Scales
+from drpinn_fast.problems.switch_scaling import scaled_graph_residual
 from drpinn_fast.residuals.measures import DistanceResidual, Residual
 from drpinn_fast.sets import ConvexSet
 from drpinn_fast.sets.graph import Graph
@@ -34,7 +38,7 @@ class Term:
         raise NotImplementedError
 
     def residuals(self, recordings: list[Recording]) -> Tensor:
-        """(N, k), a row for each of its points, weighted so that the squares sum to its share."""
+        """Returns a row for each point, (N, k), weighted so that the squares sum to its share."""
         raise NotImplementedError
 
     def explain_bad_derivative(self) -> None:
@@ -124,19 +128,15 @@ class FluxTerm(Term):
         problem, count = self.problem, max(16, len(collocation) // 4)
         x = problem.region.sample_boundary(count, draw.generator)
         x = torch.cat([x[self.flux.applies(x)], self.flux.places[:1]])
-        self.points = torch.cat([draw.start + draw.length * draw.random(len(x)), x], 1).to(
-            self.trial.dtype
-        )
+        t = draw.start + draw.length * draw.random(len(x))
+        self.points = torch.cat([t, x], 1).to(self.trial.dtype)
         normals = problem.region.normals(x).to(self.points)[:, None, :, None]
         conormals = problem.local(self.points).conductivity @ normals
         self._across = Coefficients(conormals, 0 * conormals[..., 0])
 
     def residuals(self, recordings: list[Recording]) -> Tensor:
         state, (flux,), _ = self.trial.jet(self.points, self._across, recordings)
-        with self.flux.locating(self.points, state):
-            miss = graph_residual(
-                self.flux.admissible(self.points, state), flux, Graph(self._gamma)
-            )
+        miss = scaled_graph_residual(self.flux, flux, state, self.points, self._gamma)
         return miss / self._size * math.sqrt(self.weight / len(self.points))
 
 

@@ -1,4 +1,7 @@
-"""Training one network on the whole horizon, with restarts and an L-BFGS finish."""
+"""Training one network on the whole horizon, with random restarts and an L-BFGS finish.
+
+It seeks the least mean of |r|² over fresh points. A smooth network cannot fit a kink in time.
+"""
 
 import math
 from dataclasses import asdict, dataclass

@@ -1,4 +1,8 @@
-"""Where a spline basis errs, and the knots that would spread its error evenly."""
+"""De Boor's equidistribution: knots that give each cell the same share of a spline basis's error.
+
+A cell of width h errs as h³ times the jump of the third derivative. Each axis is refined by itself,
+so a slanted front refines the whole box.
+"""
 
 import math
 from typing import NamedTuple
@@ -19,7 +23,7 @@ _MOST_BASIS = {1: 4000, 2: 10_000, 3: 4500}
 # A jump J of the third derivative goes with an error of J h³ over this. It is 1,100 for the best
 # fit to a smooth function, and a few times less for a solution or at a kink.
 _JUMPS_PER_ERROR = 200
-_USUAL_SHARE, _STRICTEST, _LAXEST = 0.22, 0.2, 8  # of the most units; then of the goal
+_USUAL_SHARE, _STRICTEST, _LAXEST = 0.22, 0.2, 8  # of the most B-splines; then of the goal
 _ORDER = 3  # of the error in the cells' width: 4 where the solution is smooth, and 2 at a front
 _MOST_MERGED, _MOST_SPLIT = 2, 4  # at once
 _GRADING = 0.3  # by which a cell may be wider than its neighbour
@@ -33,7 +37,7 @@ class Plan(NamedTuple):
 
 
 def roughness(quadrature: Quadrature, weights: Tensor) -> list[Tensor]:
-    """For each slab of cells along each axis, its part of the squared error of weights."""
+    """The squared error of these weights, in each slab of cells along each axis."""
     basis, grid, found = quadrature.basis, quadrature.grid, []
     shares = grid.spread(grid.volumes[:, None] * quadrature.region.importance(grid.x))
     shares = shares / shares.sum()
@@ -58,18 +62,15 @@ def roughness(quadrature: Quadrature, weights: Tensor) -> list[Tensor]:
 
 class Planner:
     def __init__(self, problem: SpatialProblem, splines: Splines) -> None:
-        self._lower, self._upper, dim = (
-            problem.region.lower,
-            problem.region.upper,
-            problem.space_dim,
-        )
-        # A factorization costs the cube of the components, times units to the power 3 - 2 / dim.
+        self._lower, self._upper = problem.region.lower, problem.region.upper
+        dim = problem.space_dim
+        # A factorization costs the cube of the components, times n_basis to the power 3 - 2 / dim.
         self._most = splines.most_units or _MOST_BASIS[dim] / problem.dim ** (2 / (3 - 2 / dim))
         self._fewest = max(1, min(_FEWEST[dim], int(self._most ** (1 / dim)) - SUPPORT + 1))
         self._shortest = _SHORTEST[dim]
 
     def laxness(self, n_basis: int) -> float:
-        """The factor for a goal: accuracy is cheap with few units, and dear with many.
+        """The factor for a goal: accuracy is cheap with few B-splines, and dear with many.
 
         In one dimension a step costs about the same whatever their number.
         """
@@ -87,10 +88,8 @@ class Planner:
         errors, widths = [s.numpy() for s in squares], [w.numpy() for w in basis.widths]
         asked, goal = goal, goal * self.laxness(0)
         while True:
-            splits = [
-                self._splits(w, e, goal**2 / len(errors))
-                for w, e in zip(widths, errors, strict=True)
-            ]
+            allowed = goal**2 / len(errors)
+            splits = [self._splits(w, e, allowed) for w, e in zip(widths, errors, strict=True)]
             counts = [math.ceil(s.sum() - 1e-9) for s in splits]
             n_basis = math.prod(c + SUPPORT - 1 for c in counts)
             if (n_basis <= self._most and goal >= asked * self.laxness(n_basis)) or goal > 1e3:
@@ -99,23 +98,19 @@ class Planner:
         knots = []
         for old, split, count in zip(basis.knots, splits, counts, strict=True):
             passed = np.concatenate([[0], split.cumsum()])
-            knots.append(
-                torch.from_numpy(
-                    np.interp(np.linspace(0, passed[-1], count + 1), passed, old.numpy())
-                )
-            )
+            even = np.linspace(0, passed[-1], count + 1)
+            knots.append(torch.from_numpy(np.interp(even, passed, old.numpy())))
         expected = sum((e / s ** (2 * _ORDER)).sum() for e, s in zip(errors, splits, strict=True))
         return Plan(Basis(knots), math.sqrt(sum(e.sum() for e in errors)), math.sqrt(expected))
 
     def _splits(self, widths: np.ndarray, squares: np.ndarray, allowed: float) -> np.ndarray:
-        """Into how many cells each should go."""
+        """Says into how many cells each should go."""
         side, need = widths.sum(), squares ** (1 / (2 * _ORDER + 1))
         # Cells that are as short as they get must not make the others pay for them.
         is_open = widths > 1.5 * self._shortest * side
         splits = need * (need[is_open].sum() / allowed) ** (1 / (2 * _ORDER))
-        wanted = (widths / splits.clip(1 / _MOST_MERGED, _MOST_SPLIT)).clip(
-            self._shortest * side, side / self._fewest
-        )
+        wanted = widths / splits.clip(1 / _MOST_MERGED, _MOST_SPLIT)
+        wanted = wanted.clip(self._shortest * side, side / self._fewest)
         padded = np.pad(wanted, _MARGIN, "edge")
         wanted = np.lib.stride_tricks.sliding_window_view(padded, 2 * _MARGIN + 1).min(1)
         slope = _GRADING * (widths.cumsum() - widths / 2)

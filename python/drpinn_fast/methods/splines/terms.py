@@ -16,8 +16,7 @@ from drpinn_fast.optimizers.banded import Blocks
 from drpinn_fast.problems.base import Inclusion
 from drpinn_fast.problems.calling import EvaluationError, finite_rows, linearized
 from drpinn_fast.problems.operators import Coefficients
-from drpinn_fast.problems.switch_scaling import measure_slopes
-from drpinn_fast.residuals.measures import scaled_graph_residual
+from drpinn_fast.problems.switch_scaling import measure_slopes, scaled_graph_residual
 from drpinn_fast.residuals.repelling import SHARP, mean_across, repels
 from drpinn_fast.sets.graph import Bands
 
@@ -64,9 +63,8 @@ class SplineTerm:
         if self.extra is not None:
             points = [torch.cat([p, self.extra], 1) for p in points]
         now, slope = lagrange(trial.network.stages, shares[:, None])
-        return CollocatedTerm(
-            self, torch.cat(points), operators, now, slope * (self._pace / scales.length)
-        )
+        slope = slope * (self._pace / scales.length)
+        return CollocatedTerm(self, torch.cat(points), operators, now, slope)
 
 
 class CollocatedTerm:
@@ -140,7 +138,9 @@ class GraphMiss:
 
     def _residual(self, rate: Tensor, state: Tensor, points: Tensor, gamma: float) -> Tensor:
         rate, state, points = (v.to(self._dtype) for v in (rate, state, points))
-        residual = scaled_graph_residual(self._inclusion, rate, state, points, gamma, self.slopes)
+        residual = scaled_graph_residual(
+            self._inclusion, rate, state, points, gamma, self.slopes, Bands.ALL
+        )
         return finite_rows(residual, "the residual", point=points, state=state).double()
 
     def sharply(self, rate: Tensor, points: Tensor, states: Tensor) -> Tensor:
@@ -200,9 +200,8 @@ def spline_terms(trial: SplineTrial, quadrature: Quadrature) -> list[SplineTerm]
     # Without this term, a cut cell that has no points could meet the boundary's terms freely.
     if quadrature.ridge.any():
         depth = min(w.median().item() for w in quadrature.basis.widths) / 20
-        terms.append(
-            SplineTerm(edge, (depth * edge.measures).sqrt() * per_size, miss, negated, pace=1)
-        )
+        weights = (depth * edge.measures).sqrt() * per_size
+        terms.append(SplineTerm(edge, weights, miss, negated, pace=1))
     has_flux = problem.flux.applies(edge.x.to(dtype)) if problem.flux else edge.x[:, 0] > torch.inf
     if problem.flux and has_flux.any():
         sites = Sites(quadrature.basis, edge.x[has_flux], edge.measures[has_flux, 0])
@@ -224,9 +223,6 @@ def spline_terms(trial: SplineTrial, quadrature: Quadrature) -> list[SplineTerm]
         def off_value(_: Tensor, state: Tensor, points: Tensor) -> Tensor:
             return state - problem.boundary_values(*points.to(dtype).tensor_split([1], 1))
 
-        terms.append(
-            SplineTerm(
-                sites, conductivity * (sites.measures / layer**3).sqrt() * per_size, off_value
-            )
-        )
+        weights = conductivity * (sites.measures / layer**3).sqrt() * per_size
+        terms.append(SplineTerm(sites, weights, off_value))
     return terms
