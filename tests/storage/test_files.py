@@ -13,6 +13,7 @@ from torch.testing import assert_close
 
 import drpinn_fast as dr
 from drpinn_fast.storage import archive
+from released_work import decay
 
 DATA = Path(__file__).parents[1] / "released" / "format-1"
 
@@ -167,3 +168,15 @@ def test_an_own_network_has_to_be_given_again(tmp_path):
     with pytest.raises(ValueError, match="your own network"):
         dr.load(tmp_path / "file", sticking())
     assert torch.equal(dr.load(tmp_path / "file", sticking(), recipe)(1.0), solution(1.0))
+
+
+@pytest.mark.parametrize(
+    ("kind", "change"), [("solution", {"network": "Wavelets"}), ("checkpoint", {"edition": 99})]
+)
+def test_what_only_a_newer_release_knows_is_refused(kind, change, tmp_path):
+    dr.solve(decay(), steps=1, checkpoint=tmp_path / "checkpoint").save(tmp_path / "solution")
+    path = tmp_path / kind
+    path.write_bytes(archive.encode(kind, archive.read(path, kind) | change))
+    with pytest.raises(ValueError, match="newer release"):
+        dr.solve(decay(), checkpoint=tmp_path / "checkpoint")
+        dr.load(tmp_path / "solution", decay())

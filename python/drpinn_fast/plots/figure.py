@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from drpinn_fast.plots.ordinary import draw_ordinary
 from drpinn_fast.plots.parabolic import MOST_COMPONENTS, draw_parabolic
-from drpinn_fast.plots.subject import Solution
 from drpinn_fast.problems import Problem, SpatialProblem
+from drpinn_fast.solve.solution import Solution
 
 # For each family of problems: the figure's height, and what draws the panels beside the history.
 PANELS: dict[type, tuple[Callable[[Problem], float], Callable[[Figure, Solution], Any]]] = {

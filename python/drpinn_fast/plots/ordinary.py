@@ -8,10 +8,10 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from drpinn_fast.plots.subject import Solution
 from drpinn_fast.problems import DifferentialInclusion
 from drpinn_fast.sets import ConvexSet
 from drpinn_fast.sets.interface import offers_choice
+from drpinn_fast.solve.solution import Solution
 
 
 def draw_ordinary(figure: Figure, solution: Solution) -> Any:

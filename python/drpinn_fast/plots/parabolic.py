@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from drpinn_fast.checks.norms import decay_curves, frames_of, interior_grid, spatial_problem_of
-from drpinn_fast.plots.subject import Solution
 from drpinn_fast.problems.calling import linearized
 from drpinn_fast.problems.domains import Boxed
 from drpinn_fast.problems.switch_scaling import scaled_graph_residual
 from drpinn_fast.sets.interface import switches
+from drpinn_fast.solve.solution import Solution
 
 _SNAPSHOTS = (0.0, 0.15, 0.4, 1.0)  # as fractions of the horizon
 MOST_COMPONENTS = 4

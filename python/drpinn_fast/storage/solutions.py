@@ -71,6 +71,8 @@ def load_solution(
         problem = problem.given(report.unknowns or {}, report.horizon, start)
     tagged = {kind.tag: kind.restored for kind in kinds}
     tagged[None] = functools.partial(_in_ansatz, data, path, own_network, own_ansatz)
+    if data["network"] not in tagged:
+        raise ValueError(f"{path} holds a {data['network']}, which only a newer release reads")
     trials = [tagged[data["network"]](problem, *own, _DTYPES[data["dtype"]]) for own in windows]
     return Pieces(trials), report, data["history"].tolist()
 

@@ -20,8 +20,7 @@ from drpinn_fast.methods.network.window import GROWTH, Move, Window
 from drpinn_fast.models.pieces import Pieces
 from drpinn_fast.models.trial import Trial
 from drpinn_fast.optimizers.steppers import specimen
-from drpinn_fast.problems import Problem
-from drpinn_fast.problems.probing import scales_of_window
+from drpinn_fast.problems import DifferentialInclusion
 from drpinn_fast.problems.scales import Scales
 from drpinn_fast.residuals.measures import GraphResidual
 from drpinn_fast.sets.interface import offers_choice
@@ -41,13 +40,14 @@ _OVER_NOISE = 300  # a coordinate has a size once it moves by this many times it
 
 
 class NetworkMarching(Marching):
+    problem: DifferentialInclusion
     settings: NetworkSettings
     most_attempts = 4
     most_tightening = 1e-3  # an error of order one says only that the goal was far too lax
 
     def __init__(
         self,
-        problem: Problem,
+        problem: DifferentialInclusion,
         settings: NetworkSettings,
         scales: Scales,
         generator: torch.Generator,
@@ -69,7 +69,7 @@ class NetworkMarching(Marching):
         return SHORTEST * max(self.scales.start, self.scales.time)
 
     def _open(self, scales: Scales, length: float, generator: torch.Generator) -> None:
-        scales = scales_of_window(self.problem, self._cut(scales, length), self.settings.dtype)
+        scales = self.problem.window_scales(self._cut(scales, length), self.settings.dtype)
         self.fit = Fit(self.problem, self.settings, scales, generator)
         self.window = Window(scales.length * (_WARY_SHARE if self.expects_kinks else 1))
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.problems.calling import linearized
+from drpinn_fast.problems.context import solver_torch
 from drpinn_fast.reference.selection import Selection
 
 _STAGES = [(4 - math.sqrt(6)) / 10, (4 + math.sqrt(6)) / 10, 1.0]
@@ -19,9 +20,10 @@ _CHECKS = [0.0, 0.4]  # where a step's defect is measured: it is largest far fro
 _GAMMA = 0.27  # of a step: the inverse of the real eigenvalue of the method's matrix
 _MOST_GROWTH = 2.0  # h Re λ, up to which the method's growth is within 1% of the true one
 _PINNED = 1e-6  # a mode that answers less than this to its rate is held by a switch
-_POWERS = torch.arange(1.0, 4.0, dtype=torch.float64, device="cpu")
-STAGES, CHECKS = (_POWERS.new_tensor(fractions) for fractions in (_STAGES, _CHECKS))
-_FROM_STAGES = torch.linalg.inv(STAGES[:, None] ** _POWERS)
+with solver_torch():  # the import may come under any of the caller's settings
+    _POWERS = torch.arange(1.0, 4.0, dtype=torch.float64)
+    STAGES, CHECKS = (_POWERS.new_tensor(fractions) for fractions in (_STAGES, _CHECKS))
+    _FROM_STAGES = torch.linalg.inv(STAGES[:, None] ** _POWERS)
 
 
 def _weights(fractions: Tensor) -> tuple[Tensor, Tensor]:
