@@ -4,17 +4,19 @@ Newton's method solves for all steps at once, so the drift is called a few times
 four times a step.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any
 
-import numpy as np
-import scipy.linalg
 import torch
 from torch import Tensor
 
+from drpinn_fast.numerics.banded import recurrence
+from drpinn_fast.numerics.newton import Iterate, Newton
 from drpinn_fast.problems.calling import call, finite_rows
 
 Drift = Callable[[Tensor, Tensor], Tensor]
+
+_NEWTON = Newton(tolerance=4e-15, most_steps=16, contraction=1 / 30)
 
 
 class RungeKutta:
@@ -49,57 +51,45 @@ class RungeKutta:
             for i, t in enumerate(self.times[:-1].split(1)):
                 x = self.states[i : i + 1]
                 self.states[i + 1] = finite_rows(self._step(t, x, stages[:, i]), "drift", t=t, x=x)
-        self._linearize(stages)
+        self._linearize(stages, self.states)
         self._is_warm = True
         return self.states.clone()
 
     def _correct(self, stages: Tensor) -> bool:
         """Newton's method with the last Jacobian, which is renewed when progress is slow."""
-        previous = np.inf
-        for _ in range(16):
-            defects = (
-                self._step(self.times[:-1], self.states[:-1], stages) - self.states[1:]
-            ).numpy()
-            size = np.abs(defects).max()
-            if not np.isfinite(size):
-                return False
-            if size <= 4e-15 * self.states.abs().max().item():
-                return True
-            if size > previous / 30:
-                self._linearize(stages)
-            self.states[1:] += torch.from_numpy(self._recur(defects, "N"))
-            previous = size
-        return False
 
-    def _linearize(self, stages: Tensor) -> None:
-        steps, dim = self.states[1:].shape
+        def evaluate(states: Tensor) -> Iterate:
+            defects = states[1:] - self._step(self.times[:-1], states[:-1], stages)
+            error = defects.abs().max().item() / (states.abs().max().item() or 1.0)
+            return Iterate(states, error, defects.reshape(-1, 1))
+
+        def step_for(defects: Tensor) -> Tensor:
+            changes = self._system.solve(defects).view_as(self.states[1:])
+            return torch.nn.functional.pad(changes, (0, 0, 1, 0))
+
+        start, renew = evaluate(self.states), functools.partial(self._linearize, stages)
+        self.states, error, _ = _NEWTON.solve(start, evaluate, step_for, renew=renew)
+        return error <= _NEWTON.tolerance
+
+    def _linearize(self, stages: Tensor, states: Tensor) -> None:
+        steps, dim = states[1:].shape
         with torch.enable_grad():  # a copy of the batch for each row of the Jacobians
-            x = self.states[:-1].repeat(dim, 1).requires_grad_()
+            x = states[:-1].repeat(dim, 1).requires_grad_()
             controls = stages.repeat(1, dim, 1).requires_grad_()
             ahead = self._step(self.times[:-1].repeat(dim, 1), x, controls)
             rows = torch.eye(dim, dtype=x.dtype).repeat_interleave(steps, 0)
             by_state, by_control = torch.autograd.grad(ahead, (x, controls), rows)
         self._by_control = by_control.view(3, dim, steps, dim)
-        # The linearised steps are a banded, unit lower triangular system.
-        self._band = np.zeros((2 * dim, steps, dim))
-        for row, slopes in enumerate(by_state.view(dim, steps, dim).numpy()):
-            for column in range(dim):
-                self._band[dim + row - column, :-1, column] = -slopes[1:, column]
-
-    def _recur(self, values: np.ndarray, transposed: str) -> Any:
-        band = self._band.reshape(len(self._band), -1)
-        solve = scipy.linalg.lapack.dtbtrs
-        return solve(band, values.reshape(-1, 1), "L", transposed, "U")[0].reshape(values.shape)
+        self._system = recurrence(by_state.view(dim, steps, dim).transpose(0, 1))
 
     def pull_back(self, final: Tensor) -> Tensor:
         """From a gradient in the last state to the gradient in the control."""
-        sources = np.zeros(self.states[1:].shape)
-        sources[-1] = final.numpy()
-        adjoints = torch.from_numpy(self._recur(sources, "T"))
+        sources = torch.zeros_like(self.states[1:])
+        sources[-1] = final
+        adjoints = self._system.solve(sources.view(-1, 1), transposed=True).view_as(sources)
         first, middle, last = (self._by_control * adjoints.T[..., None]).sum(1)
         gradient = first.new_zeros(2 * len(first) + 1, first.shape[1])
         gradient[:-1:2], gradient[1::2] = first, middle
         gradient[2::2] += last
-        return finite_rows(
-            gradient, "the drift's derivative", x=self.states.repeat_interleave(2, 0)
-        )
+        states = self.states.repeat_interleave(2, 0)
+        return finite_rows(gradient, "the drift's derivative", x=states)

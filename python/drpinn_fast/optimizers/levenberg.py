@@ -1,26 +1,27 @@
-"""Levenberg–Marquardt on a vector of residuals."""
+"""The Levenberg–Marquardt method for the least |r|², whose step solves (JᵀJ + λD) s = −Jᵀr.
 
-import math
+Each step is followed by chord steps with the same factors. It takes no bounds.
+"""
+
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from drpinn_fast.numerics.newton import Iterate, Newton
 from drpinn_fast.optimizers.linear_models import Dense, LinearModel
 
 Linearize = Callable[[], tuple[Tensor, Tensor | LinearModel]]
 
-_ATTEMPTS, _CORRECTIONS = 10, 2  # in one step
-_WORTHWHILE = 2  # a correction that gains less than this factor is the last
-_MOST_DAMPING = 1e3  # by then the step is a short one down the gradient
+_ATTEMPTS = 10  # in one step
+_CHORD = Newton(tolerance=0.0, most_steps=2, contraction=0.5)
 
 
 def jacobian_by_autograd(residuals: Tensor, parameters: list[Tensor]) -> Tensor:
     blocks = []
-    for rows in torch.eye(len(residuals), dtype=residuals.dtype, device=residuals.device).split(
-        128
-    ):
+    seeds = torch.eye(len(residuals), dtype=residuals.dtype, device=residuals.device)
+    for rows in seeds.split(128):
         gradients = torch.autograd.grad(
             residuals, parameters, rows, retain_graph=True, is_grads_batched=True, allow_unused=True
         )
@@ -94,38 +95,30 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         if model.is_flat:
             return loss
 
-        def attempt(step: Tensor) -> tuple[Tensor, float]:
-            _place(parameters, before, step)
-            values = residuals()
-            return values, values.square().sum().nan_to_num(math.inf, math.inf).item()
+        best = Iterate(r.new_zeros(sum(map(torch.numel, parameters))), loss, r)
 
-        for _ in range(_ATTEMPTS):
-            if solver := model.solver(group["damping"]):
-                step = solver(r)
-                values, reached = attempt(step)
-                # A network's valleys are narrow and curved. Further steps with the same Jacobian
-                # lead back to the valley's floor, for the price of a residual each.
-                for _ in range(_CORRECTIONS if 0 < reached < math.inf else 0):
-                    longer = step + solver(values)
-                    values, corrected = attempt(longer)
-                    is_worthwhile = 0 < _WORTHWHILE * corrected <= reached
-                    if corrected < reached:
-                        step, reached = longer, corrected
-                    if not is_worthwhile:
-                        break
-                if reached < loss:
-                    _place(parameters, before, step)
-                    group["damping"] = max(
-                        group["damping"] / model.damping_down, model.least_damping(reached)
-                    )
-                    return loss
-            group["damping"] = min(group["damping"] * model.damping_up, _MOST_DAMPING)
-        for parameter, old in zip(parameters, before, strict=True):
-            parameter.copy_(old)
+        def evaluate(move: Tensor) -> Iterate:
+            nonlocal best
+            _place(parameters, before, move)
+            values = residuals()
+            trial = Iterate(move, values.square().sum().item(), values)
+            best = trial if trial.error < best.error else best
+            return trial
+
+        def lowers_loss(damping: float) -> bool:
+            if model.factor(damping):
+                # A network's valleys are narrow and curved. Chord steps lead back to the valley's
+                # floor, for the price of a residual each.
+                _CHORD.solve(evaluate(-model.solve(r)), evaluate, model.solve)
+            return best.error < loss
+
+        damping, is_lower = model.damping_rule(0).search(group["damping"], lowers_loss, _ATTEMPTS)
+        _place(parameters, before, best.x)
+        group["damping"] = model.damping_rule(best.error).lowered(damping) if is_lower else damping
         return loss
 
 
-def _place(parameters: list[Tensor], before: list[Tensor], step: Tensor) -> None:
-    pieces = step.split([parameter.numel() for parameter in parameters])
+def _place(parameters: list[Tensor], before: list[Tensor], move: Tensor) -> None:
+    pieces = move.split([parameter.numel() for parameter in parameters])
     for parameter, old, piece in zip(parameters, before, pieces, strict=True):
-        parameter.copy_(old - piece.view_as(old))
+        parameter.copy_(old + piece.view_as(old))

@@ -1,33 +1,36 @@
-"""Jacobians, and their damped least-squares steps. Damping is relative to the trace of JᵀJ."""
+"""The damped normal equations (JᵀJ + λ tr(JᵀJ) I) s = Jᵀr, for two kinds of Jacobian J.
 
-from collections.abc import Callable, Sequence
+They are solved by Cholesky's method, or for a wide output layer by conjugate gradients.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-Solver = Callable[[Tensor], Tensor]  # from residuals to the step that is taken off the parameters
+from drpinn_fast.numerics.damping import DampingRule
+from drpinn_fast.numerics.dense import cholesky
 
 _RANK_FLOOR = 1e-11  # mixtures of features that are this small beside the largest are rounding
 _MOST_DIRECT = 1500  # unknowns; past that, conjugate gradients cost less than a factorization
 _MOST_ITERATIONS, _ITERATION_TOLERANCE = 100, 1e-4
+_MOST_DAMPING = 1e3  # by then the step is a short one down the gradient
 
 
 class LinearModel(Protocol):
     is_flat: bool  # no step changes the residuals
-    damping_down: float  # by which the damping falls after a good step
-    damping_up: float  # and rises after a bad one
 
-    def least_damping(self, loss: float) -> float: ...
+    def damping_rule(self, loss: float) -> DampingRule: ...
 
-    def solver(self, damping: float) -> Solver | None:
-        """None if it takes more damping."""
+    def factor(self, damping: float) -> bool: ...
+
+    def solve(self, residuals: Tensor) -> Tensor:
+        """Returns the step that is to be taken off the parameters."""
 
 
 class Dense:
     """Each parameter moves in proportion to the square of its `mobility`."""
-
-    damping_down, damping_up = 15.0, 6.0
 
     def __init__(self, jacobian: Tensor, mobility: Tensor) -> None:
         self._moving = jacobian.any(1)  # rows inside their set say nothing
@@ -36,20 +39,19 @@ class Dense:
         self._mobility, self._is_wide = mobility, len(jacobian) < jacobian.shape[1]
         self._gram = jacobian @ jacobian.T if self._is_wide else jacobian.T @ jacobian
 
-    def least_damping(self, loss: float) -> float:
-        return 1e-16  # rounding
+    def damping_rule(self, loss: float) -> DampingRule:
+        return DampingRule(down=15, up=6, least=1e-16, most=_MOST_DAMPING)
 
-    def solver(self, damping: float) -> Solver | None:
-        jacobian, factor = self._jacobian, _factor(self._gram, damping * self._gram.trace())
+    def factor(self, damping: float) -> bool:
+        self._factor = cholesky(self._gram, damping * self._gram.trace())
+        return self._factor is not None
 
-        def step(values: Tensor) -> Tensor:
-            assert factor is not None
-            values = values.flatten()[self._moving].double()[:, None]
-            if self._is_wide:
-                return self._mobility * (jacobian.T @ torch.cholesky_solve(values, factor))[:, 0]
-            return self._mobility * torch.cholesky_solve(jacobian.T @ values, factor)[:, 0]
-
-        return None if factor is None else step
+    def solve(self, residuals: Tensor) -> Tensor:
+        assert self._factor is not None
+        jacobian, values = self._jacobian, residuals.flatten()[self._moving].double()[:, None]
+        if self._is_wide:
+            return self._mobility * (jacobian.T @ torch.cholesky_solve(values, self._factor))[:, 0]
+        return self._mobility * torch.cholesky_solve(jacobian.T @ values, self._factor)[:, 0]
 
 
 class Block(NamedTuple):
@@ -64,8 +66,6 @@ class OutputLayer:
 
     It is never formed, so memory grows as the square of the outputs and not with the features too.
     """
-
-    damping_down, damping_up = 300.0, 30.0
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         weighted = torch.cat(
@@ -84,27 +84,27 @@ class OutputLayer:
         else:
             self._axes, self._gram = self._decoupled()
 
-    def least_damping(self, loss: float) -> float:
-        """In proportion to the loss it bounds the step, which keeps the weights from going wild."""
-        return min(max(1e-9 * loss, 1e-26), 1e-11)
+    def damping_rule(self, loss: float) -> DampingRule:
+        # A floor in proportion to the loss bounds the step, so the weights cannot go wild.
+        least = min(max(1e-9 * loss, 1e-26), 1e-11)
+        return DampingRule(down=300, up=30, least=least, most=_MOST_DAMPING)
 
-    def solver(self, damping: float) -> Solver | None:
-        shift = damping * self._trace
-        factor = _factor(self._gram, shift)
+    def factor(self, damping: float) -> bool:
+        self._shift = damping * self._trace
+        self._factor = cholesky(self._gram, self._shift)
+        return self._factor is not None
 
-        def step(values: Tensor) -> Tensor:
-            assert factor is not None
-            counts = [block.slopes.shape[:2].numel() for block in self._blocks]
-            parts = zip(values.double().split(counts), self._blocks, strict=True)
-            side = self._pulled_back([part.view(-1, len(b.slopes)).T for part, b in parts])
-            if self._is_direct:
-                found = torch.cholesky_solve(side.reshape(-1, 1), factor).view(self._shape)
-            else:
-                found = self._iterated(side, shift, factor)
-            found = found @ self._basis
-            return torch.cat([found[:, :-1].flatten(), found[:, -1]])
-
-        return None if factor is None else step
+    def solve(self, residuals: Tensor) -> Tensor:
+        assert self._factor is not None
+        counts = [block.slopes.shape[:2].numel() for block in self._blocks]
+        parts = zip(residuals.double().split(counts), self._blocks, strict=True)
+        side = self._pulled_back([part.view(-1, len(b.slopes)).T for part, b in parts])
+        if self._is_direct:
+            found = torch.cholesky_solve(side.reshape(-1, 1), self._factor).view(self._shape)
+        else:
+            found = self._iterated(side, self._shift, self._factor)
+        found = found @ self._basis
+        return torch.cat([found[:, :-1].flatten(), found[:, -1]])
 
     def _pulled_back(self, rows: Sequence[Tensor]) -> Tensor:
         total = rows[0].new_zeros(self._shape)
@@ -130,9 +130,8 @@ class OutputLayer:
         """Conjugate gradients, with the decoupled equations as the preconditioner."""
         found, direction, first, last = torch.zeros_like(side), torch.zeros_like(side), None, 1.0
         for _ in range(_MOST_ITERATIONS):
-            guess = (
-                self._axes @ torch.cholesky_solve((self._axes.T @ side)[..., None], factor)[..., 0]
-            )
+            turned = (self._axes.T @ side)[..., None]
+            guess = self._axes @ torch.cholesky_solve(turned, factor)[..., 0]
             size = (guess * side).sum().item()
             first = size if first is None else first
             if size <= _ITERATION_TOLERANCE**2 * first:
@@ -156,9 +155,3 @@ def _gram(block: Block) -> Tensor:
     pairs = features[:, :, None, :, None] * features[:, None, :, None]
     gram = torch.tensordot(products, pairs, ([0, 1, 3], [0, 1, 2]))
     return gram.transpose(1, 2).reshape(outputs * width, -1)
-
-
-def _factor(gram: Tensor, shift: Tensor) -> Tensor | None:
-    unit = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    factor, failed = torch.linalg.cholesky_ex(gram + shift * unit)
-    return None if failed.any() else factor

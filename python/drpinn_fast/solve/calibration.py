@@ -20,6 +20,8 @@ from drpinn_fast.checks.report import UNFINISHED, Diagnostics
 from drpinn_fast.methods.interface import GoalSettings, Method, Trainer
 from drpinn_fast.models.pieces import Pieces
 from drpinn_fast.models.trial import Trial
+from drpinn_fast.numerics.line_search import Backtracking
+from drpinn_fast.numerics.newton import Iterate
 from drpinn_fast.problems import Problem
 from drpinn_fast.storage.records import as_saved, from_saved
 
@@ -27,7 +29,7 @@ _LAXER = 8  # the goal, while values are tried
 _DIFFERENCE = 0.04  # of a parameter's size; a smaller one would show the training's own error
 _MOST_CHANGE = 1.5  # of its size in one step
 _SETTLED, _OF_ERROR = 1e-3, 0.1  # a step is small under this share of its size, or of its error
-_MOST_STEPS, _HALVINGS = 20, 4
+_MOST_STEPS, _HALVING = 20, Backtracking(tries=4)
 
 
 @dataclass
@@ -81,6 +83,10 @@ class Calibration:
                 trainer.advance(step, self.settings.steps, torch.Generator().manual_seed(step))
         return self._misses_of(trainer)
 
+    def _evaluate(self, parameters: Tensor) -> Iterate:
+        misses = self._misses(parameters)
+        return Iterate(parameters, misses.square().sum().item(), misses)
+
     @property
     def done(self) -> bool:
         return self.search.is_over and self.final.done
@@ -106,23 +112,21 @@ class Calibration:
             rows.numpy(), np.pad(-misses.numpy(), (0, len(sizes))), tuple(bounds), "bvls"
         )
         change, loss = sizes * torch.from_numpy(found.x), misses.square().sum().item()
-        search.information = jacobian.T @ jacobian / self._seen.count
+        search.information, search.misses = jacobian.T @ jacobian / self._seen.count, misses
         search.steps += 1
         # A step of a tenth of a standard error gains a hundredth of one value's squared miss.
         gains_little = (jacobian @ change).square().sum() <= _OF_ERROR**2 * loss / self._seen.count
-        is_small = (change.abs() <= _SETTLED * sizes).all() or gains_little
-        search.misses, search.is_over, search.optimality_gap = misses, True, math.inf
-        for power in range(_HALVINGS * (not is_small)):
-            trial = (parameters + change / 2**power).clamp(self._lower, self._upper)
-            if (reached := self._misses(trial)).square().sum() < loss:
-                search.parameters, search.misses = trial, reached
-                search.is_over = search.steps == _MOST_STEPS
-                break
+        limits = self._lower, self._upper
+        if gains_little or (change.abs() <= _SETTLED * sizes).all():
+            search.parameters = (parameters + change).clamp(*limits)
+            search.is_over, search.optimality_gap = True, 0.0
+        elif reached := _HALVING.run(parameters, loss, change, self._evaluate, limits)[1]:
+            search.parameters, _, search.misses = reached
+            search.is_over = search.steps == _MOST_STEPS
         else:
             # What no step can gain is within the training's own error, if it is that small.
-            search.parameters = (parameters + change * is_small).clamp(self._lower, self._upper)
-            if is_small or (change.abs() <= _DIFFERENCE / 4 * sizes).all():
-                search.optimality_gap = 0.0
+            is_noise = (change.abs() <= _DIFFERENCE / 4 * sizes).all()
+            search.is_over, search.optimality_gap = True, 0.0 if is_noise else math.inf
         self.final = self._for(search.parameters, self.settings)
         return loss / self._seen.count
 

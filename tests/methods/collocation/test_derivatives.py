@@ -7,6 +7,7 @@ from torch.testing import assert_close
 import drpinn_fast as dr
 from drpinn_fast.methods.collocation.loss import total
 from drpinn_fast.methods.collocation.start import first_fit
+from drpinn_fast.numerics.bordered import Bordered
 from zoo import normal
 
 PENALTY = 3.0
@@ -37,7 +38,9 @@ def test_the_derivatives_of_a_paths_loss(horizon):
     fit = first_fit(swing(horizon), knots, 1.0, torch.Generator().manual_seed(0))
     fit.vector += 0.1 * normal(len(fit.vector))
     fit.update_multipliers(2.0)
-    _, gradient, system = fit._assembled(PENALTY, is_exact=True)
+    terms, gradient = fit._linearized(PENALTY, is_exact=True)
+    system = Bordered(len(fit.path.weights))
+    system.update([term.curvature for term in terms], torch.zeros(len(gradient), dtype=torch.bool))
 
     def loss(vector):
         return vector.new_tensor(total(fit.terms, vector, PENALTY)[1])
@@ -50,6 +53,6 @@ def test_the_derivatives_of_a_paths_loss(horizon):
     products = differences(lambda c: slope(fit.vector + c @ directions), torch.zeros(3).double())
     assert_close(gradient, slope(fit.vector), atol=1e-6 * gradient.norm(), rtol=0)
     damping = torch.full_like(gradient, products.abs().max())
-    assert system.factor(damping, torch.zeros(len(gradient), dtype=torch.bool))
+    assert system.factor(damping)
     found = torch.stack([system.solve(side) for side in products + damping * directions])
     assert_close(found, directions, atol=3e-6, rtol=0)

@@ -20,11 +20,13 @@ from drpinn_fast.methods.collocation.terms import (
     velocity,
 )
 from drpinn_fast.models.paths import Path
-from drpinn_fast.optimizers.bordered import Bordered
+from drpinn_fast.numerics.bordered import Bordered
+from drpinn_fast.numerics.damping import DampingRule
+from drpinn_fast.numerics.line_search import Backtracking
+from drpinn_fast.numerics.newton import Iterate
 from drpinn_fast.problems import DifferentialInclusion
 
-_LEAST_DAMPING, _MOST_DAMPING = 1e-9, 1e12
-_DAMPING_DOWN, _DAMPING_UP = 5, 4
+_DAMPING = DampingRule(down=5, up=4, least=1e-9, most=1e12)  # the most is times the penalty
 _SHORTENINGS, _SHORTER = 8, 0.4  # of a step that does not gain this share of what it promised:
 _SUFFICIENT = 1e-3
 _UNDER_WAY = 1e-3
@@ -61,8 +63,9 @@ class PathFit:
         self.path = path = Path(path.knots, weights, path.dim)
         terms = path_terms(problem, path, scales)[: 1 if only_follows else None]
         self.terms = [CollocatedTerm(problem, path, term) for term in terms]
-        bounds = [[u.lower, u.upper] for u in self._unknowns]
-        self._bounds = weights.new_tensor(bounds).view(-1, 2).T
+        bounds = [[-math.inf, math.inf], *([u.lower, u.upper] for u in self._unknowns)]
+        rows = (torch.arange(len(self.vector)) + 1 - len(weights)).relu()  # weights take the first
+        self._bounds = weights.new_tensor(bounds)[rows].unbind(1)
         self._only_follows = only_follows
         widths = path.knots.diff()[:, None]
         lengths = torch.cat([widths.repeat_interleave(3, 0), widths[-1:]])
@@ -78,53 +81,48 @@ class PathFit:
         least = self.parameters.new_tensor([u.unit / 10 for u in self._unknowns])
         return self.parameters.abs().maximum(least)
 
-    def _assembled(
-        self, penalty: float, *, is_exact: bool
-    ) -> tuple[list[Linearized], Tensor, Bordered]:
+    def _linearized(self, penalty: float, *, is_exact: bool) -> tuple[list[Linearized], Tensor]:
+        """Returns each term's model, and the gradient of the loss."""
         found = [one.linearized(self.vector, penalty, is_exact=is_exact) for one in self.terms]
         gradient = torch.zeros_like(self.vector)
         for one, own in zip(self.terms, found, strict=True):
             one.pulled_back(own.gradient, gradient)
-        return found, gradient, Bordered([own.curvature for own in found], len(self.path.weights))
+        return found, gradient
 
     def step(self, pace: Pace) -> Step:
-        found, gradient, system = self._assembled(pace.penalty, is_exact=not self._only_follows)
-        loss = total(self.terms, self.vector, pace.penalty)[1]
-        count, (lower, upper) = len(self.path.weights), self._bounds
-        is_held, metric = self._is_held.clone(), torch.cat([self._metric, self.sizes() ** -2])
-        is_held[count:] |= torch.where(
-            gradient[count:] > 0, self.parameters <= lower, self.parameters >= upper
-        )
-        while not system.factor(pace.damping * metric, is_held):
-            if pace.damping > _MOST_DAMPING * pace.penalty:
-                return Step(loss, math.inf, has_moved=False)
-            pace.damping *= _DAMPING_UP
+        """Takes a projected Newton step, damped until its Hessian is positive definite."""
+        vector, penalty, count = self.vector, pace.penalty, len(self.path.weights)
+        found, gradient = self._linearized(penalty, is_exact=not self._only_follows)
+        is_blocked = torch.where(gradient > 0, vector <= self._bounds[0], vector >= self._bounds[1])
+        system, metric = Bordered(count), torch.cat([self._metric, self.sizes() ** -2])
+        system.update([own.curvature for own in found], self._is_held | is_blocked)
+
+        def evaluate(trial: Tensor) -> Iterate:
+            residuals, reached = total(self.terms, trial, penalty)
+            return Iterate(trial, reached, residuals)
+
+        def correct(move: Tensor, residuals: list[Tensor]) -> Tensor:
+            """Leads back to the floor of the dynamics' valley, which is curved."""
+            pull, dynamics = torch.zeros_like(gradient), self.terms[0]
+            dynamics.pulled_back(dynamics.correction(found[0], residuals[0], move, penalty), pull)
+            return -system.solve(pull)
+
+        loss, rule = evaluate(vector).error, _DAMPING._replace(most=_DAMPING.most * penalty)
+        pace.damping, is_definite = rule.search(pace.damping, lambda d: system.factor(d * metric))
+        if not is_definite:
+            return Step(loss, math.inf, has_moved=False)
         step = -system.solve(gradient)
         promised = -(gradient @ step).item() / 2
-        changes = torch.cat([step[count:].abs() / self.sizes(), step.new_tensor([_MOST_CHANGE])])
-        first = share = _MOST_CHANGE / changes.max().item()
-        bend = None
-        for _ in range(_SHORTENINGS):
-            trial = self.vector + share * step + (0 if bend is None else share**2 * bend)
-            trial[count:] = trial[count:].clamp(lower, upper)
-            residuals, reached = total(self.terms, trial, pace.penalty)
-            if reached <= loss - _SUFFICIENT * share * promised:
-                self.vector.copy_(trial)
-                eased = pace.damping / _DAMPING_DOWN if share == 1 else pace.damping * share**-0.5
-                pace.damping = max(eased, _LEAST_DAMPING)
-                return Step(loss, promised, has_moved=True)
-            if bend is None and residuals and share == first:
-                # The constraints' valley is curved, so the search goes on along an arc.
-                pull = torch.zeros_like(gradient)
-                one = self.terms[0]
-                one.pulled_back(
-                    one.correction(found[0], residuals[0], trial - self.vector, pace.penalty), pull
-                )
-                bend = -system.solve(pull) / share**2
-            else:
-                share *= _SHORTER
-        pace.damping = min(pace.damping * _DAMPING_UP**3, _MOST_DAMPING)
-        return Step(loss, promised, has_moved=False)
+        reach = max([_MOST_CHANGE, *(step[count:].abs() / self.sizes()).tolist()])
+        search = Backtracking(_SHORTENINGS, _SHORTER, _MOST_CHANGE / reach, _SUFFICIENT * promised)
+        share, reached = search.run(vector, loss, step, evaluate, self._bounds, correct)
+        if reached is None:
+            pace.damping = rule.raised(pace.damping, rule.up**3)
+            return Step(loss, promised, has_moved=False)
+        vector.copy_(reached.x)
+        is_whole, damping = share == 1, pace.damping
+        pace.damping = rule.lowered(damping) if is_whole else rule.raised(damping, share**-0.5)
+        return Step(loss, promised, has_moved=True)
 
     def _constraints(self) -> list[CollocatedTerm]:
         return [one for one in self.terms if one.term.is_constraint]
@@ -175,7 +173,7 @@ class PathFit:
 
     def information(self, penalty: float) -> Tensor:
         """The Gauss–Newton matrix of the objective in the parameters, which the path follows."""
-        system = self._assembled(penalty, is_exact=False)[2]
-        damping = _LEAST_DAMPING * torch.cat([self._metric, 0 * self.parameters])
-        system.factor(damping, self._is_held)
-        return self.scales.cost * getattr(system, "reduced", torch.diag(0 * self.parameters))
+        found, system = self._linearized(penalty, is_exact=False)[0], Bordered(len(self._metric))
+        system.update([own.curvature for own in found], self._is_held)
+        system.factor(_DAMPING.least * torch.cat([self._metric, 0 * self.parameters]))
+        return self.scales.cost * system.complement

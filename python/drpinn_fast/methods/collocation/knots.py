@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.methods.collocation.fit import PathFit
+from drpinn_fast.numerics.step_control import StepController, split
 from drpinn_fast.problems import DifferentialInclusion
 
 FINER = 4  # pieces for each of the last path's
@@ -17,12 +18,7 @@ _PLAIN_PIECES = 400  # away from switches
 # affordable. Those reach this many γ beyond it, since it moves when γ falls.
 _LEAST_SPREAD, _ACROSS, _MARGIN = 1e-4, (16, 4, 1), 3
 _OF_TOLERANCE = 0.2  # since the residual is looked at in only a few places of a piece
-
-
-def split(knots: Tensor, counts: Tensor) -> Tensor:
-    pieces = torch.arange(len(counts)).repeat_interleave(counts)
-    places = torch.arange(len(pieces)) - (counts.cumsum(0) - counts)[pieces]
-    return torch.cat([knots[pieces] + (knots.diff() / counts)[pieces] * places, knots[-1:]])
+_CONTROLLER = StepController(order=3, least=1 / FINER, safety=1.0)
 
 
 def first_knots(problem: DifferentialInclusion, restarts: int) -> Tensor:
@@ -44,8 +40,8 @@ def most_pieces(fit: PathFit) -> float:
 
 def counts_for_residual(fit: PathFit, tolerance: float) -> Tensor:
     """For the dynamics to hold between the stages, where the residual goes as a piece's cube."""
-    excess = fit.defects() / (_OF_TOLERANCE * tolerance)
-    return 1 + (excess > 1) + 2 * (excess > 8)
+    counts = _CONTROLLER.pieces(fit.defects() / (_OF_TOLERANCE * tolerance))
+    return counts + (counts == 3)  # halves and quarters keep the knots on the observations' times
 
 
 def counts_for_switches(fit: PathFit) -> tuple[Tensor, float]:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from drpinn_fast.methods.collocation.terms import PathTerm, Readings
 from drpinn_fast.models.paths import Path
-from drpinn_fast.optimizers.bordered import Curvature
+from drpinn_fast.numerics.bordered import Curvature
 from drpinn_fast.problems import DifferentialInclusion
 from drpinn_fast.problems.calling import EvaluationError, linearized
 from drpinn_fast.problems.choices import Unknown

@@ -25,13 +25,13 @@ from drpinn_fast.methods.collocation.knots import (
     counts_for_switches,
     first_knots,
     most_pieces,
-    split,
 )
 from drpinn_fast.methods.collocation.start import first_fit, rescaled
 from drpinn_fast.methods.collocation.terms import PathScales
 from drpinn_fast.methods.interface import Settings, Trainer
 from drpinn_fast.models.paths import Path, PathTrial
 from drpinn_fast.models.trial import Trial
+from drpinn_fast.numerics.step_control import split
 from drpinn_fast.problems import DifferentialInclusion
 from drpinn_fast.problems.context import one_blas_thread
 from drpinn_fast.problems.scales import Scales

@@ -13,10 +13,13 @@ from torch import Tensor
 from drpinn_fast.methods.splines.quadrature import Quadrature
 from drpinn_fast.methods.splines.terms import CollocatedTerm, spline_terms
 from drpinn_fast.models.splines import SplineTrial, lagrange
-from drpinn_fast.optimizers.banded import Banded
+from drpinn_fast.numerics.least_squares import BlockLeastSquares
+from drpinn_fast.numerics.line_search import Backtracking
+from drpinn_fast.numerics.newton import Iterate, Newton
 from drpinn_fast.problems.calling import EvaluationError
 
-_HALVINGS = 4  # of a step that raises the loss
+_HALVING = Backtracking(tries=4)
+_CHORD = Newton(tolerance=0.0, most_steps=50, contraction=0.5)
 _PROBES = {2: (0.08, 0.68), 3: (0.03, 0.4, 0.86)}  # shares of the window between its stages
 _UNSEEN, _SINGULAR = 0.05, 0.02  # weights of those errors; the first mostly averages out over time
 _MEMORY = 2  # times the time so far, for which a residual is taken to last
@@ -37,7 +40,9 @@ class SplineFit:
         interior = quadrature.interior
         shares = interior.measures * quadrature.region.importance(interior.x)
         self._shares = interior.padded(shares / shares.sum())
-        self._model: Banded
+        block = network.weights[0, 1:].numel()
+        offsets = (quadrature.basis.offsets[:, None] * block + torch.arange(block)).flatten()
+        self._system = BlockLeastSquares(offsets, quadrature.ridge.repeat_interleave(block))
 
     def _at(self, shares: Tensor) -> list[CollocatedTerm]:
         return [term.at(self.trial, shares) for term in self.terms]
@@ -55,48 +60,50 @@ class SplineFit:
 
     def _correction(self, residuals: list[Tensor]) -> Tensor:
         n_basis, stages, components = self.trial.network.weights.shape
-        found = self._model.solve([r.flatten(1)[..., None] for r in residuals])
+        found = self._system.solve([r.flatten(1)[..., None] for r in residuals])
         return torch.nn.functional.pad(found.view(n_basis, stages - 1, components), (0, 0, 1, 0))
 
     def _relative(self, change: Tensor) -> float:
         return (self.rms(change) / self.sizes()).max().nan_to_num(math.inf).item()
 
-    def _residuals(self, weights: Tensor) -> tuple[list[Tensor], float]:
+    def _with_loss(self, weights: Tensor) -> Iterate:
         try:
             residuals = [term.residuals(weights) for term in self._collocated]
         except EvaluationError:
-            return [], math.inf  # only a trial step
-        return residuals, _loss(residuals)
+            return Iterate(weights, math.inf, None)  # only a trial step
+        return Iterate(weights, _loss(residuals), residuals)
+
+    def _with_correction(self, at: Iterate) -> Iterate:
+        """Measures the iterate by the change that it still calls for, in place of its loss."""
+        change = at.residual and self._correction(at.residual)
+        return at if change is None else Iterate(at.x, self._relative(change), change)
 
     def step(self, enough: float, damping: float) -> Step:
-        """It goes on with one Jacobian while that gains quickly, or until `enough` is left."""
-        weights, quadrature = self.trial.network.weights, self.quadrature
+        """Takes a Gauss–Newton step, and chord steps while they gain, until `enough` is left."""
+        weights, unit = self.trial.network.weights, self.trial.scales.length**2
         found = (term.linearized(weights, damping) for term in self._collocated)
         residuals, blocks, dampers = map(list, zip(*found, strict=True))
-        block = weights[0, 1:].numel()
-        offsets = (quadrature.basis.offsets[:, None] * block + torch.arange(block)).flatten()
-        ridge = quadrature.ridge.repeat_interleave(block)
-        self._model = Banded(blocks, offsets, ridge, [d for own in dampers for d in own])
-        loss, change = _loss(residuals), self._correction(residuals)
-        left = self._relative(change)
-        for halvings in range(_HALVINGS):
-            residuals, reached = self._residuals(weights - change / 2**halvings)
-            if reached <= loss or (left <= enough and residuals):
-                break
-        else:
-            return Step(loss * self.trial.scales.length**2, left, is_whole=False)
-        weights -= change / 2**halvings
-        while not halvings:
-            change, before = self._correction(residuals), left
-            if (left := self._relative(change)) > before / 2:
-                break
-            if left > enough:
-                residuals, _ = self._residuals(weights - change)
-            if residuals:
-                weights -= change
-            if left <= enough or not residuals:
-                break
-        return Step(loss * self.trial.scales.length**2, left, is_whole=not halvings)
+        self._system.update(blocks, [d for own in dampers for d in own])
+        loss = _loss(residuals)
+        if not self._system.factor():
+            return Step(loss * unit, math.inf, is_whole=False)
+        _, left, change = self._with_correction(Iterate(weights, loss, residuals))
+        # A change that is small enough is taken even if rounding makes the loss rise.
+        ceiling = math.inf if left <= enough else loss
+        share, reached = _HALVING.run(weights, ceiling, -change, self._with_loss)
+        if reached:
+            weights.copy_(reached.x)
+        if not reached or share < 1:
+            return Step(loss * unit, left, is_whole=False)
+        if (now := self._with_correction(reached)).error <= _CHORD.contraction * left:
+            now = _CHORD.solve(
+                now,
+                lambda trial: self._with_correction(self._with_loss(trial)),
+                lambda change: change,
+                is_last=lambda _, start, __: start.error <= enough,
+            )
+            weights.copy_(now.x)
+        return Step(loss * unit, now.error, is_whole=True)
 
     def error_in_time(self) -> float:
         """The change that the residual between the stages calls for, beyond that at the stages."""

@@ -17,6 +17,8 @@ from drpinn_fast.methods.splines.knots import Plan, Planner, roughness
 from drpinn_fast.methods.splines.quadrature import Quadrature
 from drpinn_fast.models.basis import Basis
 from drpinn_fast.models.splines import SplineNetwork, SplineTrial, lagrange, stages_of
+from drpinn_fast.numerics.damping import DampingRule
+from drpinn_fast.numerics.step_control import StepController
 from drpinn_fast.problems import SpatialProblem
 from drpinn_fast.problems.base import Inclusion
 from drpinn_fast.problems.context import one_blas_thread
@@ -26,11 +28,11 @@ from drpinn_fast.sets.interface import offers_choice
 
 _DEGREES = {1: 3, 2: 2, 3: 2}  # in time, by the number of dimensions
 _FIRST_LENGTH, _LONGEST = 1e-2, 1 / 8  # of the problem's time scale, and of its horizon
-_MOST_GROWTH, _MOST_SHRINKING, _SAFETY = 3.0, 0.1, 0.85  # of a length
+_MOST_GROWTH, _MOST_SHRINKING = 3.0, 0.1  # of a length
 _FAILED = 0.3  # the share of a window that is tried after its steps did not converge
 _MOST_STEPS, _MOST_REFINEMENTS = 8, 12  # of one window
 _ENOUGH, _STILL_ENOUGH = 0.2, 2  # of the goal, for what is left to change; then, once that stalls
-_LEAST_DAMPING, _DAMPING_DOWN, _DAMPING_UP = 1e-3, 3, 10
+_DAMPING, _LIGHT_DAMPING = DampingRule(down=3, up=10, least=0.0, most=1.0), 1e-3  # then comes none
 _TOLERATED = 3  # goals; a window that errs by more is fitted again
 _WORTHWHILE = 0.7  # new knots must bring the error or their number down to this share
 _LEAST_SIZE = 0.2  # of what the data suggest, for a state that starts from zero
@@ -68,7 +70,7 @@ class SplineMarching(Marching):
         )
         inclusions: list[Inclusion] = [problem, problem.flux] if problem.flux else [problem]
         chooses = any(offers_choice(part.specimen_set(settings.dtype)) for part in inclusions)
-        self._least_damping = _LEAST_DAMPING * chooses
+        self._least_damping = _LIGHT_DAMPING * chooses
         self._quadrature: Quadrature | None = None
         self._fit: SplineFit | None = None
         self.window = _Window()
@@ -159,9 +161,9 @@ class SplineMarching(Marching):
             _ENOUGH * window.goal, max(window.damping, self._least_damping)
         )
         if is_whole:
-            window.damping = window.damping / _DAMPING_DOWN * (window.damping > _LEAST_DAMPING)
+            window.damping = _DAMPING.lowered(window.damping) * (window.damping > _LIGHT_DAMPING)
         else:
-            window.damping = min(1.0, max(window.damping, _LEAST_DAMPING) * _DAMPING_UP)
+            window.damping = _DAMPING.raised(max(window.damping, _LIGHT_DAMPING))
         has_stalled = left > window.left / 2 or window.steps == _MOST_STEPS
         window.steps, window.left = window.steps + 1, left
         if left <= (_STILL_ENOUGH if has_stalled else _ENOUGH) * window.goal:
@@ -197,8 +199,7 @@ class SplineMarching(Marching):
         refines = self._helps(plan, _TOLERATED) and window.refinements < _MOST_REFINEMENTS
         window.goal = max(self._aim, (plan.expected if refines else plan.error) / _TOLERATED)
         excess = fit.error_in_time() / window.goal
-        factor = _SAFETY * (excess + 1e-12) ** (-1 / len(self._stages))
-        factor = min(max(factor, _MOST_SHRINKING), _MOST_GROWTH)
+        factor = StepController(len(self._stages), _MOST_SHRINKING, _MOST_GROWTH).factor(excess)
         if refines or excess > _TOLERATED:
             window.refinements += refines
             basis = plan.basis if refines else network.basis

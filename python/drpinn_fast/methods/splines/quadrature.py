@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.models.basis import Basis
-from drpinn_fast.optimizers.banded import Banded, Blocks
+from drpinn_fast.numerics.least_squares import BlockLeastSquares, Blocks
 from drpinn_fast.problems.domains import Domain
 
 _ORDERS = {1: 4, 2: 3, 3: 2}  # points in a cell along each axis, by the number of axes
@@ -108,7 +108,11 @@ class Quadrature:
             root = (depth * sites.measures).sqrt()
             parts.append(Blocks(sites.padded(root) * sites.values, sites.firsts))
             sides.append(sites.padded(root * function(sites.x)))
-        return Banded(parts, self.basis.offsets, self.ridge).solve(sides)
+        system = BlockLeastSquares(self.basis.offsets, self.ridge)
+        system.update(parts)
+        if not system.factor():
+            raise ValueError("the domain's level or its normals are NaN or infinite")
+        return system.solve(sides)
 
 
 def _crossed(ticks: Sequence[Tensor]) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from drpinn_fast.methods.splines.quadrature import Quadrature, Sites
 from drpinn_fast.models.splines import SplineTrial, lagrange, operator_terms
-from drpinn_fast.optimizers.banded import Blocks
+from drpinn_fast.numerics.least_squares import Blocks
 from drpinn_fast.problems.base import Inclusion
 from drpinn_fast.problems.calling import EvaluationError, finite_rows, linearized
 from drpinn_fast.problems.operators import Coefficients

@@ -1,23 +1,21 @@
 """One adaptive pass of collocation over an ordinary inclusion's horizon."""
 
-from typing import Protocol
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from drpinn_fast.numerics.step_control import StepController, split
 from drpinn_fast.problems.calling import EvaluationError
 from drpinn_fast.reference.ode.radau import STAGES, Linearization, Path, times_within
 from drpinn_fast.reference.selection import Selection, SteppingError
 
-
-class Guess(Protocol):
-    def __call__(self, times: Tensor, /) -> Tensor:
-        """The states at times (N, 1)."""
-
+Guess = Path | Callable[[Tensor], Tensor]  # from times (N, 1) to states
 
 _MOST_ENTRIES = 2e4  # a block's steps times d²; past that, a wider block saves no overhead
 _WIDEST, _NARROWEST = 512, 8  # blocks, in steps
 _MOST_PIECES = 8  # of a step that is split
+_CONTROLLER = StepController(order=4, least=1 / _MOST_PIECES)
 _PATIENCE = 7  # Newton steps on a first step that stays unsolved
 _TRUSTED = 10  # a Newton step of more than this many sizes of the state is no guess at all
 _NEAR = 0.03  # of the state; a guess that has strayed farther is worse than none
@@ -133,13 +131,11 @@ class RadauIntegrator:
         self.largest = max(self.largest, extent.max().item())
         allowed = self._allowed(extent, linear.travel[:solved])
         excess = (linear.defect(solved) / allowed).nan_to_num(0).amax(-1)
-        # The error of a smooth step falls as the fourth power of its length.
-        pieces = torch.where(excess > 1, (2 * excess).pow(0.25).ceil(), 1.0)
-        pieces = pieces.maximum(1 + 3.0 * linear.hides_growth(solved)).clamp(max=_MOST_PIECES)
+        pieces = _CONTROLLER.pieces(excess).maximum(1 + 3 * linear.hides_growth(solved))
         is_shortest = self._is_shortest(block.knots[: solved + 1])
         if (is_shortest & (linear.misfit[:solved].amax(-1) > _BLOWN_UP * self.largest))[0]:
             raise self._stuck()
-        pieces = torch.where(is_shortest, 1.0, pieces)
+        pieces = torch.where(is_shortest, 1, pieces)
         done = _leading(pieces == 1)
         if done:
             self.finished.append(Path(*(part.clone() for part in block.head(done))))
@@ -181,13 +177,6 @@ class RadauIntegrator:
             f"no admissible step was found at t = {self.block.knots[0].item():.6g}, where the "
             "solution may blow up or end"
         )
-
-
-def split(knots: Tensor, counts: Tensor) -> Tensor:
-    """The knots with each step cut into its count of equal pieces."""
-    step = torch.repeat_interleave(counts)
-    piece = torch.arange(len(step)) - (counts.cumsum(0) - counts)[step]
-    return torch.cat([knots[step] + knots.diff()[step] * piece / counts[step], knots[-1:]])
 
 
 def _leading(flags: Tensor) -> int:

@@ -7,10 +7,10 @@ the steps are not taken one by one, as SciPy's are.
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from drpinn_fast.numerics.banded import recurrence
 from drpinn_fast.problems.calling import linearized
 from drpinn_fast.problems.context import solver_torch
 from drpinn_fast.reference.selection import Selection
@@ -113,13 +113,10 @@ class Linearization:
         by_origin = by_rate * slope.sum(1)[:, None, None]
         sides = torch.cat([-self._residual[:, :3, :, None], by_origin], -1).flatten(1, 2)
         solved = torch.linalg.solve_ex(matrix.reshape(count, 3 * dim, 3 * dim), sides).result
-        own, carried = solved[..., 0], solved[..., 1:]
-        moved = np.zeros((count + 1, dim))
-        with np.errstate(all="ignore"):
-            ends = zip(own[:, -dim:].numpy(), carried[:, -dim:].numpy(), strict=True)
-            for index, (change, transfer) in enumerate(ends):
-                moved[index + 1] = change + transfer @ moved[index]
-        return (own + (carried @ torch.from_numpy(moved[:-1, :, None]))[..., 0]).view(count, 3, dim)
+        own, carried = solved[..., :1], solved[..., 1:]
+        # Each step starts where the last one ends, so the ends' changes follow a recurrence.
+        ends = recurrence(carried[:, -dim:]).solve(own[:, -dim:].flatten(0, 1)).view(count, dim, 1)
+        return (own + carried @ torch.cat([torch.zeros_like(ends[:1]), ends[:-1]])).view(-1, 3, dim)
 
     def defect(self, steps: int) -> Tensor:
         """The error that each of the first steps commits, (steps, d).

@@ -5,17 +5,16 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from drpinn_fast.numerics.step_control import split
 from drpinn_fast.problems.calling import EvaluationError
 from drpinn_fast.problems.probing import check_start
-from drpinn_fast.reference.ode.integrator import Guess, RadauIntegrator, split
+from drpinn_fast.reference.ode.integrator import Guess, RadauIntegrator
 from drpinn_fast.reference.ode.radau import CHECKS, Path, inadmissibility, times_within
 from drpinn_fast.reference.selection import Selection
 
 SCANNED = 32_768  # equispaced times, so a pulse shorter than their spacing can be missed
-_FIRST_STEPS, _STEPS_PER_WINDOW = (
-    (12, 96),
-    4,
-)  # the most cost no more than the least, in a few states
+_FIRST_STEPS = 12, 96  # the most cost no more than the least, in a few states
+_STEPS_PER_WINDOW = 4
 _FEW = 4
 _LOCAL_SHARE = 1e-2  # of the tolerance, for the error of one step
 _PASSES = 7

@@ -1,12 +1,12 @@
 """A problem's operator in linear finite elements with lumped masses, from values alone."""
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
+from drpinn_fast.numerics.banded import Banded
 from drpinn_fast.problems import SpatialProblem
 from drpinn_fast.problems.operators import Coefficients
 from drpinn_fast.reference.pde.meshes import Mesh
@@ -79,13 +79,11 @@ class Elements:
         )
         rows = whole[free]
         self._stiffness, self._coupling = rows[:, free], rows[:, held]
-        self._diagonal = self._stiffness.diagonal()
         if mesh.nodes.shape[1] == 1:
-            self._bands = np.zeros((2 * components + 1, len(free)))
-            self._bands[0, components:], self._bands[-1, :-components] = (
-                self._stiffness.diagonal(k) for k in (components, -components)
-            )
-            self._bands[components] = self._diagonal
+            self._band = torch.zeros(len(free), 2 * components + 1, dtype=torch.float64)
+            for k in (components, 0, -components):
+                columns = slice(max(k, 0), len(free) + min(k, 0))
+                self._band[columns, components - k] = torch.tensor(self._stiffness.diagonal(k))
 
     def _in_series(self, time: float, conductivity: Tensor) -> Tensor:
         """With the harmonic mean in each element within which it jumps."""
@@ -119,16 +117,17 @@ class Elements:
         whole[self.free], whole[self.held] = u, held_values
         return self.mesh.variation(whole)[self.free]
 
-    def solve(self, blocks: Tensor, sides: Tensor) -> Tensor:
-        """The u, (N, m), whose loss and whose product with `blocks` (N, m, m) sum to `sides`."""
-        solver = self._solve_banded if self.mesh.nodes.shape[1] == 1 else self._solve_iterated
-        return torch.from_numpy(solver(blocks.numpy(), sides.flatten().numpy())).view_as(sides)
-
-    def _solve_banded(self, blocks: np.ndarray, sides: np.ndarray) -> np.ndarray:
-        bands, width = self._bands.copy(), blocks.shape[1]
-        for i, j in np.ndindex(width, width):
-            bands[width + i - j, j::width] += blocks[:, i, j]
-        return scipy.linalg.solve_banded((width, width), bands, sides, check_finite=False)
+    def solve(self, blocks: Tensor, sides: Tensor) -> Tensor | None:
+        """Solves (K + B) u = `sides`, (N, m), for the stiffness K and the `blocks` B, (N, m, m)."""
+        if self.mesh.nodes.shape[1] > 1:
+            found = self._solve_iterated(blocks.numpy(), sides.flatten().numpy())
+            return torch.from_numpy(found).view_as(sides)
+        band, width = self._band.clone(), blocks.shape[1]
+        for j in range(width):
+            band[j::width, width - j : 2 * width - j] += blocks[:, :, j]
+        system = Banded(upper=width)
+        system.update(band)
+        return system.solve(sides.reshape(-1, 1)).view_as(sides) if system.factor() else None
 
     def _solve_iterated(self, blocks: np.ndarray, sides: np.ndarray) -> np.ndarray:
         count, stiffness = len(blocks), self._stiffness

@@ -3,11 +3,13 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
+from drpinn_fast.numerics.newton import Iterate, Newton
+from drpinn_fast.numerics.step_control import StepController
 from drpinn_fast.problems import SpatialProblem
 from drpinn_fast.problems.calling import EvaluationError, linearized
 from drpinn_fast.reference.pde.elements import Elements
@@ -17,10 +19,11 @@ from drpinn_fast.residuals.repelling import SHARP, mean_across, repels
 
 _FIRST_STEP = 1e-5  # of the horizon
 _SHORTEST = 1e-13  # step, of the horizon
-_MOST_GROWTH = 2.0  # of one step over the last; the formula is stable up to 1 + √2
-_NEWTON_STEPS = 30  # a front moves by about a cell in each
+_CONTROLLER = StepController(order=3, least=0.2, most=2.0)  # the formula is stable up to 1 + √2
+_NEWTON = Newton(tolerance=1.0, most_steps=30)  # a front moves by about a cell in each
 _SETTLING = 3  # steps, before which a small update may only mean that a switch holds it
 _NEWTON_SHARE = 0.02  # of a step's allowed error
+_NO_SIZE = 1e-200  # stands for that of a state which is zero
 _MOST_STEPS = 20_000
 _MOST_WORK, _OVERHEAD = 2e8, 6000  # nodes times Newton steps, and a step's fixed cost in nodes
 
@@ -69,6 +72,7 @@ class Bdf2Integrator:
         horizon, nodes = self.problem.horizon, self._places
         self.selection.scale_switches_at(_points(horizon / 2, nodes), self.frames[0])
         self.size, step = self.size.maximum(least_size), _FIRST_STEP * horizon
+        most_steps = min(_MOST_STEPS, most_values / self.frames[0].numel())
         for knot in (*knots, horizon):
             while (left := knot - self.times[-1]) > _SHORTEST * horizon:
                 # Equal steps up to the knot, since a very short one would hold back the next.
@@ -79,9 +83,7 @@ class Bdf2Integrator:
                         f"no admissible step was found at t = {self.times[-1]:.6g}, where the "
                         "solution may blow up or end"
                     )
-                if self._work > _MOST_WORK or len(self.times) > min(
-                    _MOST_STEPS, most_values / self.frames[0].numel()
-                ):
+                if self._work > _MOST_WORK or len(self.times) > most_steps:
                     raise TooMuchWorkError(f"the steps became too many at t = {self.times[-1]:.6g}")
 
     def _attempt(self, step: float) -> float:
@@ -107,59 +109,62 @@ class Bdf2Integrator:
         excess = excesses.where(self.size > 0 if len(frames) < 3 else size > 0, 0.0).max().item()
         # In a plane some node always meets a switch, which is not worth resolving each time.
         # The next mesh halves this floor, so its effect shows in their difference.
-        floor = min(self.longest / 4, self.times[-1] / 20) * (
-            self.selection.jumps and self._places.shape[1] > 1
-        )
+        is_rough = self.selection.jumps and self._places.shape[1] > 1
+        floor = min(self.longest / 4, self.times[-1] / 20) if is_rough else 0.0
         if excess <= 2 or step <= floor:
             self.times.append(time)
             self.frames.append(u)
             self.size = size
-        return min(_MOST_GROWTH, max(0.2, floor / step, 0.85 / max(excess, 1e-9) ** (1 / 3)))
+        return max(_CONTROLLER.factor(excess), min(floor / step, _CONTROLLER.most))
 
-    def _solve(self, time: float, step: float, base: Tensor, u: Tensor) -> Tensor | None:
-        """Newton's method on (u - base) / step - L u ∈ reaction(u), and on the flux's inclusion."""
+    def _solve(self, time: float, step: float, base: Tensor, guess: Tensor) -> Tensor | None:
+        """Solves (u - base) / step - L u ∈ reaction(u) and the flux's inclusion, if it can."""
         elements, selection = self.elements, self.selection
         time -= 2 * selection.eps * time + 1e-9 * step  # the data may jump at the step's end
         elements.move_to(time)
         masses, at, areas = elements.masses, elements.flux_nodes, elements.flux_areas
-        held, flux = self.held_values(time), self._flux
-        inside = _Equation(selection, time, self._samples, torch.full_like(u[:, :1], step))
-        if self._has_repelled and u.shape[1] == 1:
-            inside.spread_over(u, elements.variation(u, held))
+        held, count = self.held_values(time), len(guess)
+        inside = _Equation(selection, time, self._samples, torch.full_like(guess[:, :1], step))
+        if self._has_repelled and guess.shape[1] == 1:
+            inside.spread_over(guess, elements.variation(guess, held))
         on_edge = _Equation(self._on_edge, time, self._flux_samples, step * areas / masses[at])
-        for iteration in range(_NEWTON_STEPS):
+        unsure, allowed = _SETTLING if selection.jumps or self._on_edge.jumps else 0, self.size
+
+        def evaluate(unknowns: Tensor) -> Iterate:
+            nonlocal allowed
+            u, flux = unknowns[:count], unknowns[count:]
             self._work += u.numel() + _OVERHEAD
-            loss = elements.apply_stiffness(u, held).index_add_(0, at, -areas * flux)
-            if (found := inside.linearized((u - base) / step + loss / masses, u)) is None:
-                self._has_repelled = True
-                continue
-            sides, blocks = masses * found[0], masses[..., None] * found[1]
+            outflow = elements.apply_stiffness(u, held).index_add_(0, at, -areas * flux)
+            residual, slope = inside.linearized((u - base) / step + outflow / masses, u)
+            sides, blocks = masses * residual, masses[..., None] * slope
             # Growth beyond this is left to the iteration, which then asks for a shorter step.
             blocks.diagonal(0, 1, 2).add_(masses / step).clamp_(min=masses / step / 2)
-            if len(at):
-                if (found := on_edge.linearized(flux, u[at])) is None:
-                    continue
-                sides.index_add_(0, at, areas * found[0])
-                blocks.index_add_(0, at, areas[..., None] * found[1])
+            if edge := on_edge.linearized(flux, u[at]) if len(at) else None:
+                sides.index_add_(0, at, areas * edge[0])
+                blocks.index_add_(0, at, areas[..., None] * edge[1])
             size = self.size.maximum(self._rms(u))
-            allowed = _NEWTON_SHARE * self.tolerance * size + 16 * selection.eps * size
+            allowed = (_NEWTON_SHARE * self.tolerance + 16 * selection.eps) * size
             bound = self._rms(sides / blocks.diagonal(0, 1, 2))  # of the update
-            if not (is_done := iteration > 0 and bool((bound <= allowed).all())):
-                update = elements.solve(blocks, sides)
-                u = u - update
-                if len(at):
-                    flux = flux - found[0] + (found[1] @ update[at, :, None])[..., 0]
-                if not u.isfinite().all():
-                    return None
-                is_done = (
-                    iteration > 0
-                    and bool((self._rms(update) <= allowed).all())
-                    and (iteration > _SETTLING or not (selection.jumps or self._on_edge.jumps))
-                )
-            if is_done:
-                self._flux = flux
-                return u
-        return None
+            error = (bound / allowed.clamp(min=_NO_SIZE)).max().item()
+            return Iterate(unknowns, error, (blocks, sides, edge))
+
+        def step_for(residual: tuple[Any, ...]) -> Tensor | None:
+            blocks, sides, edge = residual
+            if (update := elements.solve(blocks, sides)) is None or edge is None:
+                return update
+            return torch.cat([update, edge[0] - (edge[1] @ update[at, :, None])[..., 0]])
+
+        def is_last(number: int, _: Iterate, update: Tensor) -> bool:
+            return number > unsure and bool((self._rms(update[:count]) <= allowed).all())
+
+        # The guess is never taken as it is, since a step's error is measured by its distance.
+        start = evaluate(torch.cat([guess, self._flux]))._replace(error=math.inf)
+        unknowns, error, _ = _NEWTON.solve(start, evaluate, step_for, is_last=is_last)
+        self._has_repelled |= inside.has_repelled
+        if error > _NEWTON.tolerance:
+            return None
+        self._flux = unknowns[count:]
+        return unknowns[:count]
 
 
 class _Equation:
@@ -170,6 +175,7 @@ class _Equation:
         self._selection, self._points, self._gamma, self._usual = selection, points, gamma, gamma
         self._wanted = selection.wanted(points)
         self._spread: tuple[Tensor, Tensor] | None = None
+        self.has_repelled = False
 
     def _sharply(self, rate: Tensor, rows: Tensor, states: Tensor) -> Tensor:
         """The residual at several states (K, rows, 1) for each row."""
@@ -184,8 +190,8 @@ class _Equation:
             self._spread, self._gamma = (rows, variation[rows]), self._gamma.clone()
             self._gamma[rows] *= SHARP
 
-    def linearized(self, rate: Tensor, u: Tensor) -> tuple[Tensor, Tensor] | None:
-        """The residual and its slope in u, over its slope in the rate. None once γ has changed."""
+    def linearized(self, rate: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the residual and its slope in u, each over its slope in the rate."""
         selection, gamma = self._selection, self._gamma
         spread, mean = self._samples.spread, self._samples.mean
         residual, slopes = linearized(
@@ -194,17 +200,15 @@ class _Equation:
         residual, by_rate, by_state = map(mean, (residual, *slopes))
         if selection.jumps:
             # Newton's method would hold a node on a switch that in truth pushes it away.
-            pushes = (by_rate.diagonal(0, 1, 2) < 0.5) & (
-                by_state.diagonal(0, 1, 2) * gamma < -1e-3
-            )
+            is_held = by_rate.diagonal(0, 1, 2) < 0.5
+            pushes = is_held & (by_state.diagonal(0, 1, 2) * gamma < -1e-3)
             if (is_new := pushes.any(1, keepdim=True) & (gamma == self._usual)).any():
-                self._gamma = torch.where(is_new, SHARP * gamma, gamma)
-                return None
+                self._gamma, self.has_repelled = torch.where(is_new, SHARP * gamma, gamma), True
+                return self.linearized(rate, u)
         if self._spread:
             rows, width = self._spread
-            residual[rows] = mean_across(
-                functools.partial(self._sharply, rate, rows), u[rows], width
-            )
+            sharply = functools.partial(self._sharply, rate, rows)
+            residual[rows] = mean_across(sharply, u[rows], width)
         by_rate.diagonal(0, 1, 2).clamp_(min=selection.pull / 2)
         both = torch.cat([residual[..., None], by_state], -1)
         both = both / by_rate if u.shape[1] == 1 else torch.linalg.solve_ex(by_rate, both).result

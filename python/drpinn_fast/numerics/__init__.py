@@ -1,0 +1,1 @@
+"""The numerical methods that the solvers share. Nothing here knows of inclusions."""
