@@ -95,9 +95,8 @@ def test_a_cost_without_a_least_value_is_not_converged():
 
     bounded, endless = (dr.solve(descent(fastest)).report for fastest in (3, INF))
     assert bounded.converged and bounded.cost == pytest.approx(-3)
-    assert not endless.converged and endless.cost < -1e9
-    assert "the optimality conditions do not hold" in endless.reason
-    assert "the steps ran out" not in endless.reason
+    assert endless.status is dr.Status.NOT_OPTIMAL
+    assert "the cost fell without bound" in endless.reason
 
 
 def decay_data(noise, seed=0):

@@ -49,6 +49,7 @@ _RESCALINGS, _RESTARTS = 3, 3
 _SETTLED = 2e-4  # change from one path to the next, whose error is then some ten times less
 _SHARPER, _SHARPEST = 4, 5e-6  # γ, as a share of the horizon
 _MOST_SPLITS = 40
+_RUNAWAY = 1e6  # times its own scale, by which a cost falls only if nothing holds it
 
 
 class Phase(enum.IntEnum):
@@ -263,6 +264,8 @@ class DirectCollocation(Trainer):
             choice = choice._replace(misfit=misfit, standard_errors=errors)
         if not self.done:
             return UNFINISHED._replace(choice=choice)
+        if not progress.is_feasible and objective < -_RUNAWAY * fit.scales.cost:
+            return Diagnostics("the cost fell without bound", Status.NOT_OPTIMAL, choice=choice)
         if not (progress.is_feasible or seen):
             trouble = f"{_RESTARTS + 1} searches found no path that meets all conditions"
             return Diagnostics(trouble, Status.OUT_OF_REACH, choice=choice)
