@@ -48,21 +48,8 @@ class Similar(Wrapper):
         """T(point), where `like` has the shape of the points."""
         raise NotImplementedError
 
-
-class Multiple(Similar):
-    """A number, or one for each point, times `inner`."""
-
-    @property
-    def _structure(self) -> Structure:
-        return self.inner._structure._replace(separable=False, faceted=False)
-
-    def _around(self, inner: ConvexSet) -> ConvexSet:
-        """The same multiple of another set."""
-        raise NotImplementedError
-
-    def _control_form(self, like: Tensor, take: Take) -> ControlForm:
-        value, switching = self.inner._control_form(like, take)
-        return self._moved(value, like), switching and self._around(switching)
+    def _project(self, x: Tensor) -> Tensor:
+        return self._project_in(x, None)
 
 
 class Shifted(Similar):
@@ -81,11 +68,7 @@ class Shifted(Similar):
     def _shift(self, x: Tensor) -> Tensor:
         return finite(fit(self.shift, x, "the shift"), "the shift of a set")
 
-    def _project(self, x: Tensor) -> Tensor:
-        point, shift = shifted_back(x, self._shift(x), self.inner)
-        return shift + self.inner._project(point)
-
-    def _project_in(self, x: Tensor, metric: Tensor) -> Tensor:
+    def _project_in(self, x: Tensor, metric: Tensor | None) -> Tensor:
         point, shift = shifted_back(x, self._shift(x), self.inner, metric)
         return shift + self.inner._project_in(point, metric)
 
@@ -119,20 +102,53 @@ class Shifted(Similar):
         return Shifted(self.shift, other + self.inner)
 
 
+class Multiple(Similar):
+    """A number, or one for each point, times `inner`."""
+
+    @property
+    def _structure(self) -> Structure:
+        return self.inner._structure._replace(separable=False, faceted=False)
+
+    def _factor(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _around(self, inner: ConvexSet) -> ConvexSet:
+        """The same multiple of another set."""
+        raise NotImplementedError
+
+    def _moved(self, point: Tensor, like: Tensor) -> Tensor:
+        return self._factor(like) * point
+
+    def _support_point(self, direction: Tensor) -> Tensor:
+        factor = self._factor(direction)
+        return factor * self.inner._support_point(torch.where(factor < 0, -direction, direction))
+
+    def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
+        return self.inner._generators(like, graph).scaled(self._factor(like))
+
+    def _image(self, matrix: Tensor) -> ConvexSet:
+        return self.inner._image(self._factor(row_of(matrix))[..., None] * matrix)
+
+    def _normal_cone(self, x: Tensor, slack: Tensor) -> ConvexSet:
+        factor = self._factor(x)
+        return factor.sign() * self.inner._normal_cone(x / factor, slack / factor.abs())
+
+    def _control_form(self, like: Tensor, take: Take) -> ControlForm:
+        value, switching = self.inner._control_form(like, take)
+        return self._moved(value, like), switching and self._around(switching)
+
+
 class Negated(Multiple):
     def __neg__(self) -> ConvexSet:
         return self.inner
 
-    def _moved(self, point: Tensor, like: Tensor) -> Tensor:
-        return -point
+    def _factor(self, x: Tensor) -> Tensor:
+        return x.new_full((1,), -1.0)
 
     def _around(self, inner: ConvexSet) -> ConvexSet:
         return -inner
 
-    def _project(self, x: Tensor) -> Tensor:
-        return -self.inner._project(-x)
-
-    def _project_in(self, x: Tensor, metric: Tensor) -> Tensor:
+    def _project_in(self, x: Tensor, metric: Tensor | None) -> Tensor:
         return -self.inner._project_in(-x, metric)
 
     def _constraints(self, like: Tensor) -> Constraints:
@@ -141,20 +157,8 @@ class Negated(Multiple):
     def _squared_distance(self, x: Tensor) -> Tensor:
         return self.inner._squared_distance(-x)
 
-    def _support_point(self, direction: Tensor) -> Tensor:
-        return -self.inner._support_point(-direction)
-
     def _graph_residual(self, z: Tensor, graph: Graph) -> Tensor:
         return -self.inner._graph_residual(-z, graph)
-
-    def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
-        return self.inner._generators(like, graph).scaled(like.new_full((1,), -1.0))
-
-    def _image(self, matrix: Tensor) -> ConvexSet:
-        return self.inner._image(-matrix)
-
-    def _normal_cone(self, x: Tensor, slack: Tensor) -> ConvexSet:
-        return -self.inner._normal_cone(-x, slack)
 
     def _regrouped_sum(self, other: ConvexSet) -> ConvexSet | None:
         opposite = self.inner._regrouped_sum(-other)
@@ -170,9 +174,6 @@ class Scaled(Multiple):
                 f"the factor s of s * C must be a number or have shape (..., 1), got "
                 f"{tuple(self.factor.shape)}; torch.diag_embed(s) @ C scales each coordinate"
             )
-
-    def _moved(self, point: Tensor, like: Tensor) -> Tensor:
-        return self._factor(like) * point
 
     def _around(self, inner: ConvexSet) -> ConvexSet:
         return Scaled(self.factor, inner, self.divide)
@@ -205,11 +206,7 @@ class Scaled(Multiple):
         x, divisor = x / power, divisor / power
         return x / torch.where(x.isinf(), divisor.sign(), divisor), factor
 
-    def _project(self, x: Tensor) -> Tensor:
-        point, factor = self._divided(x)
-        return factor * self.inner._project(point)
-
-    def _project_in(self, x: Tensor, metric: Tensor) -> Tensor:
+    def _project_in(self, x: Tensor, metric: Tensor | None) -> Tensor:
         point, factor = self._divided(x, metric)
         return factor * self.inner._project_in(point, metric)
 
@@ -226,17 +223,11 @@ class Scaled(Multiple):
             return gain * squared
         # The factor stays in this formula, or one that starts at zero could never be learned.
         gap = x - factor * self.inner._project(point)
-        is_masked = gap.isinf()
+        is_sound = is_sound | gap.isnan().any(-1)
+        gap, is_masked = torch.where(is_sound[..., None], 0.0, gap), gap.isinf()
         direct = torch.where(is_masked, torch.inf, torch.where(is_masked, 0.0, gap).square())
-        factor, squared = (
-            torch.where(is_sound, factor[..., 0], 0),
-            torch.where(is_sound, squared, 0),
-        )
-        return torch.where(is_sound, factor.square() * squared, direct.sum(-1))
-
-    def _support_point(self, direction: Tensor) -> Tensor:
-        factor = self._factor(direction)
-        return factor * self.inner._support_point(torch.where(factor < 0, -direction, direction))
+        gain = torch.where(is_sound, factor[..., 0], 0.0).square()
+        return torch.where(is_sound, gain * torch.where(is_sound, squared, 0.0), direct.sum(-1))
 
     def _graph_residual(self, z: Tensor, graph: Graph) -> Tensor:
         factor = self._factor(z)
@@ -244,16 +235,6 @@ class Scaled(Multiple):
         divisor = torch.where(vanishes, 1.0, factor)
         residual = self.inner._graph_residual(z / divisor, graph.times(divisor.abs()))
         return torch.where(vanishes, z, divisor * residual)
-
-    def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
-        return self.inner._generators(like, graph).scaled(self._factor(like))
-
-    def _image(self, matrix: Tensor) -> ConvexSet:
-        return self.inner._image(self._factor(row_of(matrix))[..., None] * matrix)
-
-    def _normal_cone(self, x: Tensor, slack: Tensor) -> ConvexSet:
-        factor = self._factor(x)
-        return factor.sign() * self.inner._normal_cone(x / factor, slack / factor.abs())
 
 
 class Image(Wrapper, DerivedSet):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeAlias
 
@@ -16,12 +17,21 @@ from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Graph
 from drpinn_fast.sets.structure import Structure
-from drpinn_fast.sets.values import Values, as_metric, as_points, finite_rows, length, root
+from drpinn_fast.sets.values import Values, as_metric, as_points, finite_rows, length, magnitude
 
 # Gives the control's coordinates for a set that it is free in, and for their number.
 Take: TypeAlias = Callable[["ConvexSet", int], Tensor]
 # f + B u, and the switching terms, if there are any.
 ControlForm: TypeAlias = tuple[Tensor, "ConvexSet | None"]
+
+_REFLECTIONS = (
+    ((Tensor.add, Tensor.__add__), "__radd__"),
+    ((Tensor.sub, Tensor.__sub__), "__rsub__"),
+    ((Tensor.mul, Tensor.__mul__), "__rmul__"),
+    ((Tensor.matmul, Tensor.__matmul__), "__rmatmul__"),
+    ((Tensor.__rsub__,), "__sub__"),
+    ((Tensor.__rtruediv__,), "__truediv__"),
+)
 
 
 class ConvexSet:
@@ -126,7 +136,7 @@ class ConvexSet:
             if atol is not None:
                 return distance <= atol
             relative = 1e-10 if x.dtype is torch.float64 else 1e-5
-            return distance.isfinite() & (distance <= length(relative * x).clamp(min=relative))
+            return (distance < math.inf) & (distance <= length(relative * x).clamp(min=relative))
 
         if atol is not None and not atol >= 0:
             raise ValueError(f"atol must be non-negative, got {atol}")
@@ -206,27 +216,28 @@ class ConvexSet:
 
     def _distance(self, x: Tensor) -> Tensor:
         squared, limits = self._squared_distance(x), torch.finfo(x.dtype)
-        # A gap whose square underflows can be told from x only in a coordinate as small.
-        is_fine = (x.abs() < limits.tiny**0.5 / limits.eps**2).any(-1)
-        is_lost = ~squared.isfinite() | (is_fine & (squared < limits.tiny / limits.eps))
+        # A gap whose square underflows can be told from x only in a coordinate nearly as small.
+        is_fine = x.detach().abs() < limits.tiny**0.5 / limits.eps**2
+        if modes.is_plain((squared,)) and squared.sum() < math.inf and not is_fine.any():
+            return _root(squared)
+        is_lost = ~squared.isfinite() | (is_fine.any(-1) & (squared < limits.tiny / limits.eps))
         if modes.is_plain((squared,)) and not is_lost.any():
-            return root(squared)
+            return _root(squared)
         gap = self._gap(x)
-        is_lost = is_lost & finite_rows(gap)[..., 0]
-        measured = length(torch.where(is_lost[..., None], gap, 0.0))
-        return torch.where(is_lost, measured, root(torch.where(is_lost, 1.0, squared)))
+        is_lost = is_lost & gap.isfinite().all(-1) & (gap != 0).any(-1)
+        measured = length(torch.where(is_lost[..., None], gap, 1.0))
+        return torch.where(is_lost, measured, _root(torch.where(is_lost, 1.0, squared)))
 
-    def _project_in(self, x: Tensor, metric: Tensor) -> Tensor:
-        return self._operators.project_in(self, x, metric)
+    def _project_in(self, x: Tensor, metric: Tensor | None) -> Tensor:
+        return self._project(x) if metric is None else self._operators.project_in(self, x, metric)
 
     def _squared_distance_in(self, x: Tensor, metric: Tensor) -> Tensor:
         return _quadratic_form(metric, (x - self._project_in(x, metric)).double()).to(x.dtype)
 
     def _distance_in(self, x: Tensor, metric: Tensor) -> Tensor:
         gap = (x - self._project_in(x, metric)).double()
-        largest = gap.detach().abs().amax(-1, keepdim=True)
-        scale = torch.where((largest > 0) & largest.isfinite(), largest, 1.0)
-        return (scale[..., 0] * root(_quadratic_form(metric, gap / scale))).to(x.dtype)
+        scale = magnitude(gap)
+        return (scale[..., 0] * _root(_quadratic_form(metric, gap / scale))).to(x.dtype)
 
     def _support_point(self, direction: Tensor) -> Tensor:
         if type(self).support_point is not ConvexSet.support_point:
@@ -280,36 +291,36 @@ class ConvexSet:
         return None
 
     def __and__(self, other: ConvexSet) -> ConvexSet:
-        return self._operators.intersect(self, other)
+        return self._operators.intersection(self, other)
 
     def __add__(self, other: ConvexSet | Values) -> ConvexSet:
-        return self._operators.add(self, other)
-
-    def __radd__(self, other: Values) -> ConvexSet:
-        return self._operators.add(self, other)
+        if isinstance(other, ConvexSet):
+            return self._operators.sum(self, other)
+        return self._operators.shifted(other, self)
 
     def __sub__(self, other: ConvexSet | Values) -> ConvexSet:
-        if isinstance(other, ConvexSet):
-            return self._operators.add(self, -other)
-        return -self._operators.add(-self, other)
+        return self + -other if isinstance(other, ConvexSet) else -(-self).__add__(other)
 
     def __rsub__(self, other: Values) -> ConvexSet:
-        return self._operators.add(-self, other)
+        return (-self).__add__(other)
 
     def __neg__(self) -> ConvexSet:
-        return self._operators.negate(self)
+        return self._operators.negated(self)
 
     def __mul__(self, factor: ConvexSet | Values) -> ConvexSet:
-        return self._operators.multiply(self, factor)
-
-    def __rmul__(self, factor: Values) -> ConvexSet:
-        return self._operators.multiply(self, factor)
+        if isinstance(factor, ConvexSet):
+            return self._operators.product(self, factor)
+        return self._operators.scaled(factor, self)
 
     def __truediv__(self, divisor: Values) -> ConvexSet:
-        return self._operators.divide(self, divisor)
+        if isinstance(divisor, ConvexSet):
+            raise TypeError("a set can be divided by a number or a tensor, and not by a set")
+        return self._operators.scaled(divisor, self, divide=True)
 
     def __rmatmul__(self, matrix: Values) -> ConvexSet:
-        return self._operators.map(matrix, self)
+        return self._operators.image(matrix, self)
+
+    __radd__, __rmul__ = __add__, __mul__
 
     @classmethod
     def __torch_function__(
@@ -318,19 +329,9 @@ class ConvexSet:
         """`tensor + set` and the like, which torch.compile cannot reflect by itself."""
         if len(args) != 2 or kwargs or not isinstance(args[1], ConvexSet):
             return NotImplemented
-        tensor, operand = args
-        if function in (Tensor.add, Tensor.__add__):
-            return operand.__radd__(tensor)
-        if function in (Tensor.sub, Tensor.__sub__):
-            return operand.__rsub__(tensor)
-        if function is Tensor.__rsub__:
-            return operand.__sub__(tensor)
-        if function is Tensor.__rtruediv__:
-            return operand.__truediv__(tensor)
-        if function in (Tensor.mul, Tensor.__mul__):
-            return operand.__rmul__(tensor)
-        if function in (Tensor.matmul, Tensor.__matmul__):
-            return operand.__rmatmul__(tensor)
+        for functions, method in _REFLECTIONS:
+            if function in functions:
+                return getattr(args[1], method)(args[0])
         return NotImplemented
 
     def __repr__(self) -> str:
@@ -352,6 +353,11 @@ def _is_built_in(part: Any) -> bool:
         return True
     is_ours = type(part).__module__.startswith("drpinn_fast.")
     return is_ours and _is_built_in([*vars(part).values()])
+
+
+def _root(squared: Tensor) -> Tensor:
+    zero = squared == 0
+    return torch.where(zero, 0.0, torch.where(zero, 1.0, squared).sqrt())
 
 
 def _quadratic_form(metric: Tensor, gap: Tensor) -> Tensor:

@@ -38,7 +38,13 @@ class Round(NativeSet):
 
     def _stretch(self, rows: Tensor) -> Tensor:
         """rows @ frame, for rows of shape (..., n, d)."""
-        raise NotImplementedError
+        given = self._constraints(rows[..., 0, :])
+        turned = rows if given.rotation is None else rows @ given.rotation
+        return turned * given.semi_axes[..., None, :]
+
+    def _constraints(self, like: Tensor) -> Constraints:
+        _, axes, rotation, center = self._native(like)
+        return Constraints(semi_axes=finite(axes, "semi_axes"), rotation=rotation, center=center)
 
     def _center(self, x: Tensor) -> Tensor | None:
         return None if self.center is None else fit(self.center, x, "center")
@@ -54,6 +60,13 @@ class Round(NativeSet):
     def _image(self, matrix: Tensor) -> ConvexSet:
         center = self._checked_center(matrix[..., 0, :])
         return BallImage(self._stretch(matrix)) + apply(matrix, center)
+
+    def _support_point(self, direction: Tensor) -> Tensor:
+        center, given = self._checked_center(direction), self._constraints(direction)
+        if given.rotation is None:
+            return center + given.semi_axes * unit(given.semi_axes * direction)
+        frame = self._frame(direction)
+        return center + apply(frame, unit(apply(frame.mT, direction)))
 
 
 class Ball(Round):
@@ -92,25 +105,7 @@ class Ball(Round):
         return self._checked_center(direction) + radius * unit(direction)
 
 
-class _Axes(Round):
-    def _constraints(self, like: Tensor) -> Constraints:
-        _, axes, rotation, center = self._native(like)
-        return Constraints(semi_axes=finite(axes, "semi_axes"), rotation=rotation, center=center)
-
-    def _stretch(self, rows: Tensor) -> Tensor:
-        _, semi_axes, rotation, _ = self._native(rows[..., 0, :])
-        return (rows if rotation is None else rows @ rotation) * semi_axes[..., None, :]
-
-    def _support_point(self, direction: Tensor) -> Tensor:
-        _, semi_axes, rotation, _ = self._native(direction)
-        center = self._checked_center(direction)
-        if rotation is None:
-            return center + semi_axes * unit(semi_axes * direction)
-        frame = self._frame(direction)
-        return center + apply(frame, unit(apply(frame.mT, direction)))
-
-
-class Ellipsoid(_Axes):
+class Ellipsoid(Round):
     """center + rotation @ (semi_axes * u) for |u| <= 1.
 
     Args:
@@ -153,7 +148,7 @@ def _restored(rotation: Tensor) -> Tensor:
     return torch.where(is_near[..., None, None], near, rotation.double())
 
 
-class Ellipse(_Axes):
+class Ellipse(Round):
     """The planar ellipse around the origin. `center + Ellipse(...)` moves it.
 
     Args:

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from drpinn_fast.ops.faces import apply
 from drpinn_fast.ops.faults import finite, required
+from drpinn_fast.ops.rebuild import guarding_unanswered
 from drpinn_fast.sets.base import ConvexSet
 from drpinn_fast.sets.intersections import Intersection
-from drpinn_fast.sets.values import finite_rows
 
 
 def project_in(C: ConvexSet, x: Tensor, metric: Tensor) -> Tensor:
@@ -23,11 +23,10 @@ def project_in(C: ConvexSet, x: Tensor, metric: Tensor) -> Tensor:
             "intersections and their parts, polytopes, l1 balls, ellipsoids and switching terms, "
             "and their shifts, multiples and linear images"
         )
-    root, answered = _root_of(metric).mT, finite_rows(x)
-    image = C._image(root)._project(apply(root, torch.where(answered, x, 0.0).double()))
-    y = apply(torch.linalg.inv_ex(root)[0], image).to(x.dtype)
-    # A row without an answer adds nothing to the metric's gradient, and has NaN as its own.
-    return torch.where(answered, y, 0.0) + x * torch.where(answered, 0.0, torch.nan).to(x.dtype)
+    root = _root_of(metric).mT
+    image, inverse = C._image(root), torch.linalg.inv_ex(root)[0]
+    y = guarding_unanswered(lambda x: apply(inverse, image._project(apply(root, x))), x.double(), x)
+    return y.to(x.dtype)
 
 
 def _root_of(metric: Tensor) -> Tensor:

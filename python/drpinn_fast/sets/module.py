@@ -151,9 +151,6 @@ class Projection(nn.Module):
                 self._watches = tuple(other for other in self._watches if other is not watch)
                 for alias in watch.aliases():
                     del self._parameters[alias]
-                if Watch.is_needed(value):
-                    self._watches += (Watch(name, value),)
-                    self._hold_sources()
 
     def _note_infinities(self) -> None:
         self._infinities = {
@@ -178,10 +175,7 @@ class Projection(nn.Module):
                     return tensor
                 raise
 
-        super()._apply(moved, recurse)
-        for watch in self._watches:
-            watch.is_severed |= getattr(self, watch.name).grad_fn is None
-        return self
+        return super()._apply(moved, recurse)
 
     def _save_to_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         self._restore_infinities()
@@ -205,6 +199,8 @@ class Projection(nn.Module):
         self._watches = ()  # so that an assignment by the load is not taken for the user's
         super()._load_from_state_dict(state, prefix, metadata, *rest)
         self._watches, missing = watches, rest[1]
+        for name in [watch.name for watch in watches if prefix + watch.name in state]:
+            self._buffers[name] = getattr(self, name).detach()  # Its graph is of the old value.
         missing[:] = [key for key in missing if key not in aliases]
         self._note_infinities()
 
@@ -221,6 +217,8 @@ class Projection(nn.Module):
         super().__setstate__(state)
         retired = [name for name in self._buffers if name.endswith(_RETIRED)]
         self._non_persistent_buffers_set.update(retired)
+        for watch in self._watches:  # A pickle keeps no graph.
+            self._buffers[watch.name] = getattr(self, watch.name).detach()
         self._hold_sources()
         self._note_infinities()
 

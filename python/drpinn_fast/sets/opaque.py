@@ -3,7 +3,7 @@
 Holding the projection constant gives the right gradient and a wrong Hessian, so the Hessian raises.
 """
 
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,60 +12,56 @@ from drpinn_fast.ops import modes
 from drpinn_fast.sets.values import unit
 
 
-def _refuse(name: str) -> NoReturn:
-    raise RuntimeError(
+def _cause(name: str, x: Tensor) -> str:
+    """Why a derivative is refused. In forward mode it is refused at once."""
+    cause = (
         f"{name}.project is not differentiable, so its squared distance has only a first "
         "derivative, in reverse mode; write project in torch operations on x"
     )
+    if modes.has_tangent(x):
+        raise RuntimeError(cause)
+    return cause
 
 
-class _Constant(torch.autograd.Function):
+class Constant(torch.autograd.Function):
+    """y, which depends on x in a way that is not known. That derivative raises with the `cause`."""
+
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(x: Tensor, y: Tensor, name: str) -> Tensor:
+    def forward(x: Tensor, y: Tensor, cause: str) -> Tensor:
         return y.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, str], output: Tensor) -> None:
-        ctx.name = inputs[2]
+        ctx.shape, ctx.cause = inputs[0].shape, inputs[2]
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
         if not modes.holds_throughout(upstream == 0):
-            _refuse(ctx.name)
+            raise RuntimeError(ctx.cause)
         # A branch that was not taken asks for nothing.
-        return _Constant.apply(upstream, torch.zeros_like(upstream), ctx.name), None, None
+        return Constant.apply(upstream, upstream.new_zeros(ctx.shape), ctx.cause), None, None
 
 
-class _Gap(torch.autograd.Function):
+class _Gap(Constant):
     """x - y with y held, which by the envelope theorem is right for the gradient of its length."""
 
-    generate_vmap_rule = True
-
     @staticmethod
-    def forward(x: Tensor, y: Tensor, name: str) -> Tensor:
+    def forward(x: Tensor, y: Tensor, cause: str) -> Tensor:
         return x - y
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, str], output: Tensor) -> None:
-        ctx.name = inputs[2]
-
-    @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
-        return _Constant.apply(upstream, upstream.detach(), ctx.name), None, None
+        return Constant.apply(upstream, upstream.detach(), ctx.cause), None, None
 
 
 def projection(x: Tensor, y: Tensor, name: str) -> Tensor:
-    if modes.has_tangent(x):
-        _refuse(name)
-    return _Constant.apply(x, y, name)
+    return Constant.apply(x, y, _cause(name, x))
 
 
 def gap(x: Tensor, y: Tensor, name: str) -> Tensor:
-    if modes.has_tangent(x):
-        _refuse(name)
-    return _Gap.apply(x, y, name)
+    return _Gap.apply(x, y, _cause(name, x))
 
 
 def residual(x: Tensor, y: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from drpinn_fast.ops import modes
 from drpinn_fast.ops.faults import InvalidSetError, required
+from drpinn_fast.sets.opaque import Constant
 
 _STALE = (
     "Projection's {} was computed from a parameter that has been changed, replaced or copied "
@@ -35,28 +36,9 @@ def _sources(value: Tensor) -> list[Tensor]:
     return found
 
 
-class _Severed(torch.autograd.Function):
-    """Zero, with a gradient in `source` that raises."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(source: Tensor, cause: str) -> Tensor:
-        return source.new_zeros(())
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, str], output: Tensor) -> None:
-        ctx.shape, ctx.cause = inputs[0].shape, inputs[1]
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
-        return required(upstream, upstream < -torch.inf, ctx.cause).expand(ctx.shape), None
-
-
 class Watch:
     """Guards the layer's buffer `name`, whose `value` was computed from other tensors."""
 
-    is_severed = False  # The buffer is still right, but its graph no longer leads to the sources.
     is_blind = False  # The model may hold other sources now, which cannot be seen from here.
 
     @staticmethod
@@ -68,8 +50,7 @@ class Watch:
         self._seen: list[Tensor | None] = [source.detach().clone() for source in self._sources]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, is_severed=True)
-        self._seen = self._seen or [None] * len(self._sources)
+        vars(self).update(state, _seen=state["_seen"] or [None] * len(state["_sources"]))
 
     def aliases(self) -> dict[str, nn.Parameter]:
         """The layer holds these too, so that whatever swaps a model's parameters shows there."""
@@ -79,7 +60,6 @@ class Watch:
     def note_load(self, before: Tensor, loaded: Tensor | None, assigns: bool) -> None:
         """A new value for the buffer comes with its sources, some of which may be loaded later."""
         self.is_blind |= assigns or (loaded is None and any(then is None for then in self._seen))
-        self.is_severed |= loaded is not None
         if loaded is not None and not self.is_blind and not _is_same(before, loaded):
             self._seen = [
                 None if then is None or _is_same(now, then) else now.detach().clone()
@@ -92,12 +72,13 @@ class Watch:
         is_swapped = any(parameters[name] is not p for name, p in self.aliases().items())
         if self.is_blind or (is_swapped and not torch.compiler.is_exporting()):
             raise InvalidSetError(cause)
+        is_severed = not value.requires_grad  # by a load, a copy or a cast
         for i, now in enumerate(self._sources):
             if (then := self._seen[i]) is None:
                 then = self._seen[i] = now.detach().clone()
             value = required(value, _is_same(now, then).to(value.device), cause)
-            if self.is_severed and modes.wants_gradient((now,)):
-                value = value + _Severed.apply(now, cause).to(value)
+            if is_severed and modes.wants_gradient((now,)):
+                value = value + Constant.apply(now, torch.zeros_like(value), cause)
         return value
 
 

@@ -27,7 +27,7 @@ def answered_rows(C: ConvexSet, x: Tensor, metric: Tensor | None = None) -> Tens
     # Only a projection tells. A NaN point costs a kernel nothing, so it stands in for a sure row.
     is_sure = finite & (structure.constrains and not may_be_empty)
     x = torch.where(is_sure, torch.nan, x)
-    return is_sure | finite_rows(C._project(x) if metric is None else C._project_in(x, metric))
+    return is_sure | finite_rows(C._project_in(x, metric))
 
 
 def shifted_back(

@@ -189,17 +189,16 @@ def unit(vector: Tensor) -> Tensor:
     return torch.where(zero, 0.0, scaled / scaled.square().sum(-1, keepdim=True).sqrt())
 
 
+def magnitude(vector: Tensor) -> Tensor:
+    """The largest entry's size, (..., 1), as a constant that it is safe to divide by."""
+    limits = torch.finfo(vector.dtype)
+    return vector.detach().abs().amax(-1, keepdim=True).clamp(limits.tiny, limits.max)
+
+
 def length(vector: Tensor) -> Tensor:
-    """The Euclidean norm, (...), whose square may be out of range. Its gradient at zero is zero."""
-    largest = vector.detach().abs().amax(-1, keepdim=True)
-    scale = torch.where((largest > 0) & largest.isfinite(), largest, 1.0)
-    return scale[..., 0] * root((vector / scale).square().sum(-1))
-
-
-def root(squared: Tensor) -> Tensor:
-    """The square root, with a gradient of zero at zero."""
-    zero = squared == 0
-    return torch.where(zero, 0.0, torch.where(zero, 1.0, squared).sqrt())
+    """The Euclidean norm, (...), also where its square is out of range."""
+    scale = magnitude(vector)
+    return scale[..., 0] * torch.linalg.vector_norm(vector / scale, dim=-1)
 
 
 def finite_rows(points: Tensor) -> Tensor:
