@@ -133,6 +133,21 @@ def test_a_masked_logit_through_the_algebra(name, mask, dtype):
         assert gradient.item() == pytest.approx(slope, abs=1e-5)
 
 
+@pytest.mark.parametrize("method", ["squared_distance", "distance"])
+@pytest.mark.parametrize("name", DOUBLED)
+def test_an_infinite_distance_spoils_no_other_row_s_gradient(name, method):
+    x = torch.tensor([[-inf, 2, 1, 0], [1, 2, 3, 4]])[:, : 4 if name == "product" else 3]
+    p = torch.tensor([2.0], requires_grad=True)
+
+    def last(p, x):
+        return getattr(DOUBLED[name](p), method)(x)[-1]
+
+    assert last(p, x[:1]) == inf
+    expected = torch.autograd.grad(last(p, x[1:]), p)[0]
+    assert_close(torch.autograd.grad(last(p, x), p)[0], expected)
+    assert_close(func.grad(last)(p, x), expected)
+
+
 def test_a_far_point_and_a_multiple_of_an_unbounded_set():
     x, two = torch.tensor([1e20, -1e18]), torch.tensor([2.0])
     assert_close((two * dr.Box(0, inf)).project(x), x.clamp(min=0))

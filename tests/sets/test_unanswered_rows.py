@@ -40,7 +40,7 @@ CASES = (
         f"{name} in a metric": measured(*zoo.ZOO[name])
         for name in ("program", "cut ellipsoid", "polytope", "ellipse", "sign", "singleton")
     }
-    | {f"moved {name}": moved(name) for name in BUILT_IN}
+    | {f"moved {name}": moved(name) for name in zoo.ZOO}
     | {
         f"moved {name} in a metric": measured(*moved(name))
         for name in ("ball", "box", "simplex", "l1 ball", "box image")
@@ -111,7 +111,9 @@ def test_backward(name):
     for method in METHODS:
         for bad, rows in ((nan, slice(None)), (inf, OTHERS)):
             if not (
-                bad == inf and name in ("moved simplex", "moved capped simplex", "moved budget")
+                bad == inf
+                and name
+                in ("moved simplex", "moved capped simplex", "moved budget", "moved own set")
             ):  # a mask
                 x = with_a_bad_row(CASES[name][0], bad)
                 assert_adds_nothing(CASES[name], method, backward, x, rows)

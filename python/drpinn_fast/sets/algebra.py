@@ -17,7 +17,7 @@ from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Bands, Graph
 from drpinn_fast.sets.native import DerivedSet
 from drpinn_fast.sets.structure import Structure
-from drpinn_fast.sets.unanswered import answered_rows, shifted_back
+from drpinn_fast.sets.unanswered import answered_rows, shifted_back, unless_masked
 from drpinn_fast.sets.values import (
     Values,
     as_rows,
@@ -76,7 +76,8 @@ class Shifted(Similar):
         return self.inner._constraints(like).shifted(self._shift(like))
 
     def _squared_distance(self, x: Tensor) -> Tensor:
-        return self.inner._squared_distance(shifted_back(x, self._shift(x), self.inner)[0])
+        point, _ = shifted_back(x, self._shift(x), self.inner)
+        return self.inner._squared_distance(unless_masked(point, x, self.inner))
 
     def _support_point(self, direction: Tensor) -> Tensor:
         return self._shift(direction) + self.inner._support_point(direction)
@@ -215,7 +216,8 @@ class Scaled(Multiple):
 
     def _squared_distance(self, x: Tensor) -> Tensor:
         point, factor = self._divided(x)
-        squared, gain = self.inner._squared_distance(point), factor[..., 0].square()
+        squared = self.inner._squared_distance(unless_masked(point, x, self.inner))
+        gain = factor[..., 0].square()
         # Either square may be out of range where their product is not, and the factor may be zero.
         limits = torch.finfo(x.dtype)
         is_sound = (gain > limits.tiny**0.5) & (gain < limits.eps**-2) & (squared < math.inf)

@@ -196,11 +196,14 @@ class ConvexSet:
             return self._project(x), False
         if type(self).project is ConvexSet.project:
             raise NotImplementedError(f"{name} must define project(self, x)")
-        y = self.project(x)
+        # A NaN or +inf row is kept from the user's code, where it would spoil their gradients.
+        is_valid = (x < math.inf).all(-1, keepdim=True)
+        y = self.project(torch.where(is_valid, x, 0.0))
         if not isinstance(y, Tensor) or y.ndim < x.ndim or y.shape[-1] != x.shape[-1]:
             got = tuple(y.shape) if isinstance(y, Tensor) else type(y).__name__
             raise TypeError(f"{name}.project must return a tensor like x, {tuple(x.shape)}: {got}")
-        return y, modes.is_cut_off(y, x)
+        spoiled = x * torch.where(is_valid, 1.0, torch.nan).to(x.dtype)
+        return torch.where(is_valid, y, spoiled), modes.is_cut_off(y, x)
 
     def _project(self, x: Tensor) -> Tensor:
         y, is_opaque = self._own_projection(x)

@@ -40,3 +40,10 @@ def shifted_back(
         return point, shift
     shift = torch.where(answered, shift, torch.nan)
     return x - torch.where(x.isinf(), 0.0, shift), shift
+
+
+def unless_masked(point: Tensor, x: Tensor, C: ConvexSet) -> Tensor:
+    """`point`, to be measured against C. A masked row is infinitely far whatever has moved it."""
+    if not (C._structure.masks and modes.may_be_differentiated((point,))):
+        return point
+    return torch.where(finite_rows(x), point, x.abs() * point.sign())
