@@ -1,7 +1,8 @@
 """The settings of the graph residual, as they travel down a set's algebra.
 
-With a time scale γ, w ∈ Sign(s) exactly where w - clamp(w + s/γ, -1, 1) = 0, and w ∈ N_C(x) exactly
-where x - Π_C(x + γw) = 0. Unlike the distance to those sets, these residuals are continuous.
+It is the natural residual of a variational inequality. With a time scale γ, w ∈ Sign(s) exactly
+where w - clamp(w + s/γ, -1, 1) = 0, and w ∈ N_C(x) exactly where x - Π_C(x + γw) = 0. Unlike the
+distance to those sets, these residuals are continuous.
 """
 
 from __future__ import annotations
@@ -31,7 +32,7 @@ def _unit_slope(argument: Tensor) -> Tensor:
 @dataclass(frozen=True)
 class Graph:
     gamma: Tensor | float
-    # Of each switching function in the state, in the order met; it puts them into the same units.
+    # Gives each switching function's slope in the state, in the order met, to even their units.
     slope: Callable[[Tensor], Tensor] = _unit_slope
     margin: float = 0.0  # by which the sets beside the switching terms are shrunk, relatively
     # Only the gradient of the residual's squared length is wanted. That is the same with the

@@ -1,6 +1,7 @@
 """Derivatives for a user's set whose `project` torch cannot differentiate.
 
-Holding the projection constant gives the right gradient and a wrong Hessian, so the Hessian raises.
+By the envelope theorem the squared distance has the gradient 2 (x - Π(x)), as if the projection
+were constant. That would give a wrong Hessian, so the Hessian raises.
 """
 
 from typing import Any

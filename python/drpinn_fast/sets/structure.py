@@ -1,7 +1,7 @@
 """What a set is, stated once in its class. The algebra and the solver ask only this.
 
 A set may have two descriptions. As constraints (constraints.py) it can be intersected and has a
-normal cone. As the image of a box (generators.py) it can be summed and multiplied by a matrix.
+normal cone. As a zonotope (generators.py) it can be summed and multiplied by a matrix.
 """
 
 from __future__ import annotations

@@ -1,4 +1,8 @@
-"""Minkowski sums that can be projected onto exactly."""
+"""Minkowski sums that can be projected onto exactly.
+
+A sum of zonotopes is a zonotope. For a ball B around the origin, Π_{C+B}(x) = y + Π_B(x - y) with
+y = Π_C(x). Other sums have no such formula, and are refused.
+"""
 
 from typing import Any
 
