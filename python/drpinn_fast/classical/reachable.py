@@ -1,4 +1,7 @@
-"""The reachable sets of a linear inclusion x' ∈ A x + U."""
+"""The reachable sets of x' ∈ A x + U, from their support function. U must be constant.
+
+Along p at time t it is p · exp(At) x0 + ∫ max over u in U of p · exp(As) u ds, from 0 to t.
+"""
 
 from typing import NamedTuple
 
@@ -22,7 +25,7 @@ class Cloud(NamedTuple):
 
 
 class ReachableTube:
-    """Where x' ∈ A x + controls can be at each time. Answers are float64.
+    """The states that x' ∈ A x + controls can reach at each time. Answers are float64.
 
     Args:
         A: (d, d).
@@ -50,7 +53,7 @@ class ReachableTube:
         self._strength = controls.support_point(self._axes).abs().max().item()
 
     def support_point(self, t: Values, direction: Values) -> Tensor:
-        """A reachable point that is farthest along each direction.
+        """Returns a reachable point that is farthest along each direction.
 
         Args:
             t: a number or (N,).
@@ -64,7 +67,7 @@ class ReachableTube:
         return torch.cat([self._farthest(*chunk) for chunk in chunks])
 
     def support(self, t: Values, direction: Values) -> Tensor:
-        """The support function: the largest inner product of a reachable point with each direction.
+        """Returns the largest inner product of a reachable point with each direction.
 
         Args:
             t: a number or (N,).
@@ -77,7 +80,7 @@ class ReachableTube:
         return (self.support_point(t, directions) * directions).sum(-1)
 
     def distance(self, t: Values, x: Values) -> Tensor:
-        """From each point to the set at its time.
+        """Returns the distance from each point to the set at its time.
 
         The hull of support points grows towards the point until the support function confirms it.
 
@@ -104,7 +107,7 @@ class ReachableTube:
         raise RuntimeError(f"the distance of row {rows[0]} from the reachable set did not settle")
 
     def contains(self, t: Values, x: Values, atol: float = 1e-6) -> Tensor:
-        """Whether each point is reachable at its time.
+        """Tells whether each point is reachable at its time.
 
         Args:
             t: a number or (N,).
@@ -117,7 +120,7 @@ class ReachableTube:
         return self.distance(t, x) <= atol
 
     def sample(self, horizon: float, count: int = 300, times: int = 200, seed: int = 0) -> Cloud:
-        """A trajectory for each extreme control, then some that switch among them at random.
+        """Draws a trajectory for each extreme control, and some that switch among them.
 
         Args:
             horizon: the last time.
@@ -164,7 +167,7 @@ class ReachableTube:
         return times[:, 0], rows
 
     def _flow(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        """exp(A t), and its integral from 0."""
+        """Returns exp(A t), and its integral from 0."""
         dim = len(self.x0)
         block = torch.nn.functional.pad(torch.cat([self.A, self._axes[:dim]], 1), (0, 0, 0, dim))
         both = torch.linalg.matrix_exp(t[..., None, None] * block)[..., :dim, :]
@@ -209,7 +212,7 @@ class ReachableTube:
 
 
 def one_sided_hausdorff(trajectories: Values, cloud: Values) -> Tensor:
-    """At each time, the farthest that a trajectory is from the cloud.
+    """Returns, at each time, the farthest that a trajectory is from the cloud.
 
     Args:
         trajectories: (count, T, d).

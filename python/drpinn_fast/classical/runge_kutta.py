@@ -1,7 +1,7 @@
-"""Classical RK4 for x' = drift(t, x) + control, and its exact derivative in the control.
+"""The classical Runge–Kutta method for x' = drift(t, x) + control, and its discrete adjoint.
 
-Newton's method solves for all steps at once, so the drift is called a few times on a batch and not
-four times a step.
+The steps are equal and have no error control. Newton's method solves for all of them at once, so
+the drift is called a few times on a batch and not four times a step.
 """
 
 import functools
@@ -45,7 +45,7 @@ class RungeKutta:
 
     @torch.no_grad()
     def solve(self, control: Tensor) -> Tensor:
-        """The states, (steps + 1, d). Call `pull_back` before the next `solve`."""
+        """Returns the states, (steps + 1, d). Call `pull_back` before the next `solve`."""
         stages = torch.stack([control[:-1:2], control[1::2], control[2::2]])
         if not (self._is_warm and self._correct(stages)):
             for i, t in enumerate(self.times[:-1].split(1)):
@@ -56,7 +56,7 @@ class RungeKutta:
         return self.states.clone()
 
     def _correct(self, stages: Tensor) -> bool:
-        """Newton's method with the last Jacobian, which is renewed when progress is slow."""
+        """Takes chord steps from the last states, and tells whether they converged."""
 
         def evaluate(states: Tensor) -> Iterate:
             defects = states[1:] - self._step(self.times[:-1], states[:-1], stages)
@@ -83,7 +83,7 @@ class RungeKutta:
         self._system = recurrence(by_state.view(dim, steps, dim).transpose(0, 1))
 
     def pull_back(self, final: Tensor) -> Tensor:
-        """From a gradient in the last state to the gradient in the control."""
+        """Turns a gradient in the last state into the gradient in the control."""
         sources = torch.zeros_like(self.states[1:])
         sources[-1] = final
         adjoints = self._system.solve(sources.view(-1, 1), transposed=True).view_as(sources)

@@ -1,4 +1,4 @@
-"""A control that lies in a moving ellipsoid by construction, from its values at a few nodes."""
+"""The selection u = center + frame · sigmoid(ρ) p / |p| lies in an ellipsoid for any p and ρ."""
 
 from collections.abc import Callable
 
@@ -35,12 +35,12 @@ class Frames:
         return self.center + (self.frame * (scale * direction)[:, None]).sum(-1)
 
     def level(self, control: Tensor) -> Tensor:
-        """At most 1 exactly where the control is admissible."""
+        """Returns a number that is at most 1 exactly where the control is admissible."""
         return (self.inverse * (control - self.center)[:, None]).sum(-1).square().sum(-1)
 
 
 def interpolate(values: Tensor, fractions: Tensor) -> Tensor:
-    """Linearly between equispaced rows, at fractions (N, 1) of their span."""
+    """Interpolates linearly between equispaced rows, at fractions (N, 1) of their span."""
     place = fractions * (len(values) - 1)
     left = place[:, 0].long().clamp(0, len(values) - 2)
     return values[left].lerp(values[left + 1], place - left[:, None])

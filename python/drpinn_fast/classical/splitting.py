@@ -1,4 +1,7 @@
-"""The splitting solver for u_t - Δu ∈ -strength Sign(u) on a rectangle."""
+"""Lie splitting for u_t - Δu ∈ -λ Sign(u) on a rectangle: u ← shrink((I - h Δ)⁻¹ u, h λ).
+
+It is of first order, and its steps h are equal.
+"""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,7 @@
-"""The paper's hard-admissible steering of x' ∈ drift(t, x) + controls(t) to a target."""
+"""Direct single shooting, which steers x' ∈ drift(t, x) + controls(t) to a target as in the paper.
+
+L-BFGS-B finds a local optimum, with the target as a penalty. The state has no constraints.
+"""
 
 import copy
 import warnings
@@ -18,7 +21,7 @@ from drpinn_fast.problems.calling import EvaluationError, as_state, positive_num
 from drpinn_fast.problems.context import plain_torch, solver_torch
 from drpinn_fast.sets.values import Values, as_tensor
 
-_STIFFENING, _MOST_STIFFENINGS = 100, 6  # of the terminal weight; the miss falls in proportion
+_WEIGHT_UP, _MOST_RAISES = 100, 6  # of the terminal weight; the miss falls in proportion
 _AMPLE = 1000  # iterations; with fewer, running out of them explains a miss
 _MOST_STRIDE = 128
 
@@ -58,7 +61,7 @@ class Steering:
 
     @plain_torch()
     def control(self, t: Values) -> Tensor:
-        """The selected control.
+        """Returns the selected control.
 
         Args:
             t: any times, a number, (N,) or (N, 1).
@@ -73,7 +76,7 @@ class Steering:
 
     @plain_torch()
     def level(self, t: Values) -> Tensor:
-        """The control's level, which is at most 1 where it is admissible.
+        """Returns the control's level, which is at most 1 where it is admissible.
 
         Args:
             t: any times, a number, (N,) or (N, 1).
@@ -148,34 +151,32 @@ def steer(
     horizon, steps = positive_number(horizon, "horizon"), whole_number(steps, "steps", 2)
     scheme = RungeKutta(drift, start, horizon, steps)
     objective = Objective(scheme, controls, goal, cost or SteeringCost(), always_admissible)
-    flat = np.random.default_rng(seed).normal(
-        0, 0.5, whole_number(nodes, "nodes", 2) * (len(goal) + 1)
-    )
+    nodes = whole_number(nodes, "nodes", 2)
+    flat = np.random.default_rng(seed).normal(0, 0.5, nodes * (len(goal) + 1))
     most = whole_number(iterations, "iterations", 1)
     tolerance, stages = positive_number(tolerance, "tolerance"), []
-    objective, doubt = _accurate(objective, flat, tolerance)
+    objective, error = _accurate(objective, flat, tolerance)
     for weight in level_weights:
         while True:
             flat, count = _minimized(objective, flat, weight, most)
             if cost is None and (count < most or most >= _AMPLE):
-                objective, flat = _stiffened(objective, flat, weight, most, tolerance)
-            finer, doubt = _accurate(objective, flat, tolerance)
+                objective, flat = _reweighted(objective, flat, weight, most, tolerance)
+            finer, error = _accurate(objective, flat, tolerance)
             if finer is objective:
                 break
             objective = finer
         unknowns, miss = torch.tensor(flat).view(nodes, -1), objective.miss(flat)
-        level, reached = objective.control(unknowns)[1], max(miss, doubt) <= tolerance
+        level, reached = objective.control(unknowns)[1], max(miss, error) <= tolerance
         figures = weight, miss, reached, level.mean().item(), level.max().item(), count
-        stages.append(
-            Steering(*figures, objective.times, objective.states(flat), unknowns, objective)
-        )
+        states = objective.states(flat)
+        stages.append(Steering(*figures, objective.times, states, unknowns, objective))
     if not stages[-1].reached:
         text = (
             f"steering ended {miss:.1e} from the target, which may be out of reach; "
             "otherwise try more iterations or a larger terminal weight"
         )
-        if doubt > tolerance:
-            text = f"the steered states may be off by {doubt:.1e}; try more steps"
+        if error > tolerance:
+            text = f"the steered states may be off by {error:.1e}; try more steps"
         warnings.warn(text, stacklevel=3)
     return stages
 
@@ -192,32 +193,32 @@ def _minimized(
     return found.x, found.nit
 
 
-def _stiffened(
+def _reweighted(
     objective: Objective, flat: np.ndarray, weight: float, most: int, tolerance: float
 ) -> tuple[Objective, np.ndarray]:
     """Raises the terminal weight for as long as that is what keeps the target away."""
-    for _ in range(_MOST_STIFFENINGS):
+    for _ in range(_MOST_RAISES):
         if (miss := objective.miss(flat)) <= tolerance:
             break
-        stiffer = copy.copy(objective)
-        stiffer.cost = replace(objective.cost, terminal=_STIFFENING * objective.cost.terminal)
-        closer, _ = _minimized(stiffer, flat, weight, most)
-        if not stiffer.miss(closer) < 0.9 * miss:
+        heavier = copy.copy(objective)
+        heavier.cost = replace(objective.cost, terminal=_WEIGHT_UP * objective.cost.terminal)
+        closer, _ = _minimized(heavier, flat, weight, most)
+        if not heavier.miss(closer) < 0.9 * miss:
             break
-        objective, flat = stiffer, closer
+        objective, flat = heavier, closer
     return objective, flat
 
 
 def _accurate(objective: Objective, flat: np.ndarray, tolerance: float) -> tuple[Objective, float]:
-    """The first refinement that ends where the next one does, and the distance between them."""
+    """Returns the first refinement that ends where the next one does, and their distance."""
     while True:
         finer = objective.refined()
         try:
-            doubt = (objective.states(flat)[-1] - finer.states(flat)[-1]).norm().item()
+            error = (objective.states(flat)[-1] - finer.states(flat)[-1]).norm().item()
         except EvaluationError:  # long steps blow up on a stiff drift
             if finer.stride >= _MOST_STRIDE:
                 raise
-            doubt = np.inf
-        if doubt <= tolerance / 2 or finer.stride >= _MOST_STRIDE:
-            return objective, doubt
+            error = np.inf
+        if error <= tolerance / 2 or finer.stride >= _MOST_STRIDE:
+            return objective, error
         objective = finer

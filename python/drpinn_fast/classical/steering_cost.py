@@ -1,4 +1,4 @@
-"""What `steer` minimises."""
+"""`steer` minimises terminal · |x(T) - target|², plus penalties on the control's size and bends."""
 
 from dataclasses import dataclass
 
@@ -63,7 +63,7 @@ class Objective:
         self.frames = Frames(controls, self.horizon * self.fractions, len(target))
 
     def control(self, unknowns: Tensor) -> tuple[Tensor, Tensor]:
-        """The control at every RK4 stage, and its level at the grid's times."""
+        """Returns the control at every RK4 stage, and its level at the grid's times."""
         control = self.frames.select(interpolate(unknowns, self.fractions))
         level = self.frames.level(control)
         if self.always:
@@ -74,7 +74,7 @@ class Objective:
         return control, level
 
     def states(self, flat: np.ndarray) -> Tensor:
-        """At the grid's times."""
+        """Returns the states at the grid's times."""
         control, _ = self.control(torch.tensor(flat).view(-1, len(self.target) + 1))
         return self.scheme.solve(control)[:: self.stride]
 
@@ -84,9 +84,8 @@ class Objective:
     def refined(self) -> "Objective":
         old = self.scheme
         scheme = RungeKutta(old.drift, old.states[0], self.horizon, 2 * (len(old.times) - 1))
-        return Objective(
-            scheme, self.controls, self.target, self.cost, self.always, 2 * self.stride
-        )
+        stride = 2 * self.stride
+        return Objective(scheme, self.controls, self.target, self.cost, self.always, stride)
 
     @torch.enable_grad()
     def __call__(self, flat: np.ndarray, level_weight: float) -> tuple[float, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Direct solves of A x = b for a banded A, by LAPACK's Cholesky, LU or forward substitution.
+"""A banded system A x = b is solved by LAPACK's Cholesky, LU or forward substitution.
 
 The unknowns are not reordered, so their numbering sets the width of the band and the cost.
 """

@@ -36,8 +36,8 @@ class Newton(NamedTuple):
         """Iterates from `now`, and has found a root if the result's error is within the tolerance.
 
         `step_for` gives J⁻¹F for a residual, or None if it cannot. After a slow step `renew` takes
-        a new Jacobian; without it, the iteration ends. `is_last` may tell from a step's number,
-        its start and itself that it ends at the root, which saves an evaluation.
+        a new Jacobian; without it, the iteration ends. `is_last` gets a step's number, its start
+        and the step, and may say that it ends at the root, which saves an evaluation.
         """
         for number in range(self.most_steps):
             if now.error <= self.tolerance:

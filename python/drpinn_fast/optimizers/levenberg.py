@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.numerics.newton import Iterate, Newton
-from drpinn_fast.optimizers.linear_models import Dense, LinearModel
+from drpinn_fast.optimizers.linear_models import Dense, OutputLayer
 
-Linearize = Callable[[], tuple[Tensor, Tensor | LinearModel]]
+Linearize = Callable[[], tuple[Tensor, Tensor | OutputLayer]]
 
 _ATTEMPTS = 10  # in one step
 _CHORD = Newton(tolerance=0.0, most_steps=2, contraction=0.5)
@@ -80,7 +80,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         with torch.enable_grad():
             if linearize is None:
                 r = residuals().flatten()
-                jacobian: Tensor | LinearModel = jacobian_by_autograd(r, parameters)
+                jacobian: Tensor | OutputLayer = jacobian_by_autograd(r, parameters)
             else:
                 r, jacobian = linearize()
         loss, before = r.square().sum().item(), [parameter.clone() for parameter in parameters]
@@ -89,7 +89,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         if isinstance(jacobian, Tensor):
             mobility = torch.ones_like(jacobian[0], dtype=torch.float64)
             mobility[: sum(p.numel() for p in parameters[:-2])] = group["caution"] ** -0.5
-            model: LinearModel = Dense(jacobian, mobility)
+            model: Dense | OutputLayer = Dense(jacobian, mobility)
         else:
             model, parameters, before = jacobian, parameters[-2:], before[-2:]
         if model.is_flat:

@@ -1,10 +1,11 @@
 """The damped normal equations (JᵀJ + λ tr(JᵀJ) I) s = Jᵀr, for two kinds of Jacobian J.
 
-They are solved by Cholesky's method, or for a wide output layer by conjugate gradients.
+Each has `factor` for a λ and then `solve` for any r: by Cholesky's method, or for a wide output
+layer by conjugate gradients. If it `is_flat`, no step changes the residuals.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,17 +17,6 @@ _RANK_FLOOR = 1e-11  # mixtures of features that are this small beside the large
 _MOST_DIRECT = 1500  # unknowns; past that, conjugate gradients cost less than a factorization
 _MOST_ITERATIONS, _ITERATION_TOLERANCE = 100, 1e-4
 _MOST_DAMPING = 1e3  # by then the step is a short one down the gradient
-
-
-class LinearModel(Protocol):
-    is_flat: bool  # no step changes the residuals
-
-    def damping_rule(self, loss: float) -> DampingRule: ...
-
-    def factor(self, damping: float) -> bool: ...
-
-    def solve(self, residuals: Tensor) -> Tensor:
-        """Returns the step that is to be taken off the parameters."""
 
 
 class Dense:
@@ -114,7 +104,7 @@ class OutputLayer:
         return total
 
     def _decoupled(self) -> tuple[Tensor, Tensor]:
-        """Axes in which the outputs barely interact, and the normal matrix along each."""
+        """Returns axes in which the outputs barely interact, and the normal matrix along each."""
         sampled = torch.cat([b.slopes[:: 1 + len(b.slopes) // 4] for b in self._blocks])
         rows = sampled.flatten(0, 2)
         axes, grams = torch.linalg.eigh(rows.T @ rows).eigenvectors, []
@@ -127,7 +117,7 @@ class OutputLayer:
         return axes, torch.stack(grams).sum(0)
 
     def _iterated(self, side: Tensor, shift: Tensor, factor: Tensor) -> Tensor:
-        """Conjugate gradients, with the decoupled equations as the preconditioner."""
+        """Runs conjugate gradients, with the decoupled equations as the preconditioner."""
         found, direction, first, last = torch.zeros_like(side), torch.zeros_like(side), None, 1.0
         for _ in range(_MOST_ITERATIONS):
             turned = (self._axes.T @ side)[..., None]

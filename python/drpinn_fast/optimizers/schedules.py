@@ -1,4 +1,4 @@
-"""Learning-rate schedules: from the step and the planned number of steps to a factor."""
+"""A schedule takes the step and the planned number of steps to a factor of the learning rate."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,7 @@
-"""SOAP (Vyas et al., 2024): Adam in the eigenbasis of Shampoo's two factors."""
+"""SOAP (Vyas et al., 2024) runs Adam on Lᵀ G R, for the eigenbases L of G Gᵀ and R of Gᵀ G.
+
+Those are Shampoo's two factors, averaged over a matrix's gradients G. There is no weight decay.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import Any

@@ -1,4 +1,4 @@
-"""One way to step with any optimizer. Each asks the objective for what it needs."""
+"""A stepper gives all optimizers one way to step. Each asks the objective for what it needs."""
 
 import math
 import warnings
@@ -15,13 +15,13 @@ class Objective(Protocol):
     """A sum of squared residuals."""
 
     def value_and_gradient(self) -> float:
-        """The sum. Its gradient is left in the parameters' `grad`."""
+        """Returns the sum, and leaves its gradient in the parameters' `grad`."""
 
     def residuals(self) -> Tensor:
-        """As one vector, which is NaN if they cannot be had and gradients are off."""
+        """Returns them as one vector, which is NaN if they fail and gradients are off."""
 
     def linearizer(self, *, outputs_only: bool) -> Linearize | None:
-        """What gives the residuals and their Jacobian faster than autograd, if anything does."""
+        """Returns what gives the residuals and their Jacobian faster than autograd, or None."""
 
 
 class Stepper:
@@ -80,5 +80,5 @@ def stepper_for(optimizer: torch.optim.Optimizer) -> Stepper:
 
 
 def specimen(build: Callable[..., torch.optim.Optimizer]) -> Stepper:
-    """What `build` makes of a single weight, since its name says nothing of that."""
+    """Builds the optimizer on a single weight, since its name says nothing of its kind."""
     return stepper_for(build([nn.Parameter(torch.zeros(1, 1))]))

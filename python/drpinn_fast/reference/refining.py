@@ -1,4 +1,7 @@
-"""A problem's classical solution, refined until it agrees with itself, and the report's measure."""
+"""A classical solution is refined until it agrees with itself, in the report's measure.
+
+The difference of the last two stands for the error, with no Richardson extrapolation.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
@@ -22,7 +25,7 @@ _AT_REST = 1e-6
 class Approximation(Protocol):
     @property
     def knots(self) -> Tensor:
-        """The ends of its steps, which crowd where the state is quick."""
+        """These are the ends of its steps, which crowd where the state is quick."""
 
     def __call__(self, points: Tensor, /) -> Tensor: ...
 
@@ -63,11 +66,8 @@ class Reference:
         # No grid resolves what a jump of u0 does at first, and the next moments show its effect.
         is_early = self._times < solver.onset * problem.horizon
         is_kept = ~is_early | (spreads <= spreads[~is_early].amax(0)).all(1)
-        self._times, self._values, spread = (
-            self._times[is_kept],
-            self._values[is_kept],
-            spreads[is_kept].amax(0),
-        )
+        self._times, self._values = self._times[is_kept], self._values[is_kept]
+        spread = spreads[is_kept].amax(0)
         rests = (own <= _AT_REST * own.max()) & (own <= 10 * spread)
         # A state that is zero throughout has no size, and its error is absolute.
         largest = own.max().item() if (own > 10 * spread).any() or own.max() > 1e-12 else 1.0
@@ -76,7 +76,7 @@ class Reference:
         self.uncertainty = (spread / self.sizes).max().item()
 
     def _sampled(self, state: State) -> Tensor:
-        """(times, places, d)."""
+        """Returns the state at the compared points, (times, places, d)."""
         places, parts = self._places, []
         for times in self._times.split(max(1, _CHUNK // 8 // len(places))):
             t = times.repeat_interleave(len(places))[:, None]
@@ -107,7 +107,7 @@ def references(
         except SteppingError:
             if not found:
                 raise
-            fine = None
+            return
         if fine is None:
             return
         if coarse is not None:
@@ -117,5 +117,5 @@ def references(
 
 
 def _rms(values: Tensor) -> Tensor:
-    """Over the places."""
+    """Returns the root mean square over the places."""
     return values[:, 0].abs() if values.shape[1] == 1 else values.square().mean(1).sqrt()

@@ -1,4 +1,4 @@
-"""The equation that classical solvers solve: the admissible rate that is nearest a wanted one.
+"""Classical solvers follow a selection of F: the admissible rate that is nearest a wanted one.
 
 The rate v is the member of F nearest to ŵ exactly where p (v - ŵ) + R(v - p (v - ŵ)) = 0, for the
 graph residual R of F and any pull p in (0, 1]. With p = 1 that is v = Π(ŵ). A switching term has to
@@ -23,6 +23,11 @@ WarmStart = Callable[[Tensor], tuple[Tensor, Tensor]]  # from points to states a
 
 class SteppingError(RuntimeError):
     """A classical solver cannot go on. The text says where, and why."""
+
+    @classmethod
+    def stuck(cls, time: float) -> "SteppingError":
+        where = "where the solution may blow up or end"
+        return cls(f"no admissible step was found at t = {time:.6g}, {where}")
 
 
 class Selection:
@@ -69,6 +74,6 @@ class Selection:
         return finite_rows(excess + residual, "the residual", point=points, state=state)
 
     def inside(self, times: Tensor, starts: Tensor, ends: Tensor) -> Tensor:
-        """The times, moved off the ends of their steps, where the data may jump."""
+        """Moves the times off the ends of their steps, where the data may jump."""
         inset = 2 * self.eps * ends + 1e-9 * (ends - starts)
         return times.maximum(starts + inset).minimum(ends - inset)

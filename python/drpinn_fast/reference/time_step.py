@@ -1,4 +1,4 @@
-"""`time_step`: the classical solution of any problem that has no target."""
+"""`time_step` gives the classical solution of any problem that has no target."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -92,7 +92,7 @@ def time_step(problem: Problem, steps: int = 2000, *, tolerance: float | None = 
 
 
 def _dtype_of(problem: Problem) -> torch.dtype:
-    """float64, unless the problem's functions were written for float32 alone."""
+    """Returns float64, unless the problem's functions were written for float32 alone."""
     try:
         problem.specimen_set(torch.float64)
     except TypeError as error:

@@ -1,4 +1,8 @@
-"""One adaptive pass of collocation over an ordinary inclusion's horizon."""
+"""Adaptive Radau IIA integration, in which a block of steps slides along the horizon.
+
+After each Newton step the block's solved steps leave it, and those with a large defect are split.
+Steps are never merged, and switches are found by that splitting alone.
+"""
 
 from collections.abc import Callable
 
@@ -83,7 +87,7 @@ class RadauIntegrator:
         self.block = self.block.head(steps)
 
     def _iterate(self) -> int:
-        """One Newton step on the block. Returns how many of its steps are finished."""
+        """Takes one Newton step on the block. Returns how many of its steps are finished."""
         try:
             linear = Linearization(self.selection, self.block)
         except EvaluationError as error:
@@ -112,11 +116,11 @@ class RadauIntegrator:
         if trusted and self.fruitless < _PATIENCE:
             self._cut(trusted)
         elif not self._restart():
-            raise self._stuck()
+            raise SteppingError.stuck(self.block.knots[0].item())
         return 0
 
     def _allowed(self, extent: Tensor, travel: Tensor) -> Tensor:
-        """The error allowed in each step and coordinate, with what rounding makes unavoidable."""
+        """Returns the error allowed in each step and coordinate, which includes rounding."""
         eps, size = self.selection.eps, extent.cummax(0).values.maximum(self.reached)
         largest = size.amax(-1, keepdim=True).clamp(min=self.largest)
         least = _LEAST_SHARE * (largest if self.sizes is None else self.sizes)
@@ -126,7 +130,7 @@ class RadauIntegrator:
         return allowed
 
     def _settle(self, linear: Linearization, extent: Tensor) -> int:
-        """Of the solved steps, finishes the leading ones that are accurate, and splits the bad."""
+        """Finishes the leading solved steps that are accurate, and splits the inaccurate."""
         block, solved = self.block, len(extent)
         self.largest = max(self.largest, extent.max().item())
         allowed = self._allowed(extent, linear.travel[:solved])
@@ -134,7 +138,7 @@ class RadauIntegrator:
         pieces = _CONTROLLER.pieces(excess).maximum(1 + 3 * linear.hides_growth(solved))
         is_shortest = self._is_shortest(block.knots[: solved + 1])
         if (is_shortest & (linear.misfit[:solved].amax(-1) > _BLOWN_UP * self.largest))[0]:
-            raise self._stuck()
+            raise SteppingError.stuck(block.knots[0].item())
         pieces = torch.where(is_shortest, 1, pieces)
         done = _leading(pieces == 1)
         if done:
@@ -171,12 +175,6 @@ class RadauIntegrator:
     def _is_shortest(self, knots: Tensor) -> Tensor:
         late = knots[1:].clamp(min=1e-15 * self.selection.problem.horizon)
         return knots.diff() <= 8 * _MOST_PIECES * self.selection.eps * late
-
-    def _stuck(self) -> SteppingError:
-        return SteppingError(
-            f"no admissible step was found at t = {self.block.knots[0].item():.6g}, where the "
-            "solution may blow up or end"
-        )
 
 
 def _leading(flags: Tensor) -> int:

@@ -1,7 +1,7 @@
-"""Radau IIA collocation with three stages, and Newton's method on many of its steps at once.
+"""Radau IIA collocation with three stages: in each step a cubic meets x' ∈ F(t, x) at three times.
 
-One call of a right-hand side costs about as much for a thousand times as for one, which is why
-the steps are not taken one by one, as SciPy's are.
+One call of a right-hand side costs about as much for a thousand times as for one, so Newton's
+method takes many steps at once, and not one by one as in SciPy. Their lengths are given.
 """
 
 import math
@@ -27,7 +27,7 @@ with solver_torch():  # the import may come under any of the caller's settings
 
 
 def _weights(fractions: Tensor) -> tuple[Tensor, Tensor]:
-    """Of the stages' increments in the cubic's increment, and in its slope: (..., 3) each."""
+    """Returns the weights, (..., 3), of the stages' increments in the cubic and in its slope."""
     lower = torch.stack([torch.ones_like(fractions), fractions, fractions * fractions], -1)
     return (lower * fractions[..., None]) @ _FROM_STAGES, (lower * _POWERS) @ _FROM_STAGES
 
@@ -46,7 +46,7 @@ class Path(NamedTuple):
         return Path(self.knots[: steps + 1], self.first, self.stages[:steps])
 
     def tail(self, steps: int) -> "Path":
-        """What is left after the first `steps`."""
+        """Returns what is left after the first `steps`."""
         first = self.stages[steps - 1, -1] if steps else self.first
         return Path(self.knots[steps:], first, self.stages[steps:])
 
@@ -69,12 +69,12 @@ class Path(NamedTuple):
 
 
 def times_within(knots: Tensor, fractions: Tensor) -> Tensor:
-    """(N, len(fractions)), in each of the N steps."""
+    """Returns the times at these fractions of each of the N steps, (N, len(fractions))."""
     return knots[:-1, None] + knots.diff()[:, None] * fractions
 
 
 def inadmissibility(selection: Selection, path: Path, times: Tensor) -> Tensor:
-    """How far the path's rate is from the set, at times within its steps."""
+    """Returns how far the path's rate is from the set, at times within its steps."""
     state, rate = path.state_and_rate(times)
     widths = path.knots.diff().index_select(0, path.step_of(times))
     return selection(rate, state, times[:, None], rate, _GAMMA * widths[:, None]).abs()
@@ -104,7 +104,7 @@ class Linearization:
         self.misfit = self._residual.abs().amax(1)
 
     def update(self) -> Tensor:
-        """Newton's change of the stages, (N, 3, d); NaN from a singular step on."""
+        """Returns Newton's change of the stages, (N, 3, d). It is NaN from a singular step on."""
         count, dim = self.misfit.shape
         slope, by_rate = self._to_slope[:3], self._by_rate[:, :3]
         matrix = by_rate[:, :, :, None] * slope[:, None, :, None]
@@ -119,7 +119,7 @@ class Linearization:
         return (own + carried @ torch.cat([torch.zeros_like(ends[:1]), ends[:-1]])).view(-1, 3, dim)
 
     def defect(self, steps: int) -> Tensor:
-        """The error that each of the first steps commits, (steps, d).
+        """Returns the error that each of the first steps commits, (steps, d).
 
         A stiff direction forgets its residual at once, so it counts only for the shift it causes.
         """
@@ -128,7 +128,7 @@ class Linearization:
         return shift[..., 0].abs().nan_to_num(math.inf).amax(1)
 
     def hides_growth(self, steps: int) -> Tensor:
-        """Where a step is so long that it damps a mode which in truth grows."""
+        """Marks the steps that are so long that they damp a mode which in truth grows."""
         by_rate, by_state = self._by_rate[:steps, -1], self._by_state[:steps, -1]
         diagonal = by_state.diagonal(dim1=-2, dim2=-1)
         bound = (by_state.abs().sum(-1) - diagonal.abs() - diagonal).amax(-1)  # Gershgorin's

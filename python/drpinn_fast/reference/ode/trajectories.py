@@ -1,4 +1,4 @@
-"""Ever finer trajectories of an ordinary inclusion."""
+"""Step halving gives ever finer trajectories, and a dense scan adds a step at each missed pulse."""
 
 from collections.abc import Iterator, Sequence
 
@@ -24,23 +24,19 @@ _CHUNK = 2**18  # entries
 
 
 def trajectories(selection: Selection, tolerance: float, joins: Sequence[float]) -> Iterator[Path]:
-    """Each has half the steps' lengths of the last. Steps end at the `joins`."""
+    """Yields paths, each with half the steps' lengths of the last. Steps end at the `joins`."""
     problem, warm_start = selection.problem, selection.warm_start
     x0 = problem.initial_values(torch.zeros(1, 0, dtype=torch.float64))
     check_start(problem, x0[0].to(selection.dtype))
-    guess: Guess = (
-        (lambda t: x0.expand(len(t), -1)) if warm_start is None else lambda t: warm_start(t)[0]
-    )
+    guess: Guess = (lambda t: warm_start(t)[0]) if warm_start else lambda t: x0.expand(len(t), -1)
     knots = x0.new_tensor([0.0, *joins, *problem.breaks, problem.horizon])
     knots = _distinct(knots, selection)
     first = max(_FIRST_STEPS[0], min(_FIRST_STEPS[1], _FEW * _FIRST_STEPS[1] / problem.dim))
     counts = (knots.diff() * (first / problem.horizon)).ceil().clamp(min=_STEPS_PER_WINDOW)
     knots = _distinct(split(knots, counts.long()), selection)
-    local, sizes = _LOCAL_SHARE * tolerance, None
+    local, sizes, effort = _LOCAL_SHARE * tolerance, None, _EFFORT + 100 * len(joins)
     for _ in range(_PASSES):
-        path = RadauIntegrator(selection, guess, local, sizes).run(
-            knots, _EFFORT + 100 * len(joins)
-        )
+        path = RadauIntegrator(selection, guess, local, sizes).run(knots, effort)
         yield path
         guess, sizes = path, path.stages.abs().amax((0, 1)).maximum(x0[0].abs())
         halved = split(path.knots, torch.full((len(path.stages),), 2))
@@ -53,13 +49,13 @@ def scanned_times(horizon: float) -> Tensor:
 
 
 def _distinct(knots: Tensor, selection: Selection) -> Tensor:
-    """In order, and without those that rounding cannot tell from the next."""
+    """Sorts the knots, and drops those that rounding cannot tell from the next."""
     knots = knots.sort().values
     return torch.cat([knots[:-1][knots.diff() > 8 * selection.eps * knots[1:]], knots[-1:]])
 
 
 def _unseen(selection: Selection, path: Path, allowed: Tensor) -> Tensor:
-    """A time in each pulse that the steps have passed over."""
+    """Returns a time in each pulse that the steps have passed over."""
     scanned, rows = scanned_times(selection.problem.horizon), max(1, _CHUNK // len(allowed))
     knots = path.knots[:, None]
     checks = selection.inside(times_within(path.knots, CHECKS), knots[:-1], knots[1:]).flatten()

@@ -1,4 +1,8 @@
-"""A parabolic problem's functions near its initial state, sampled more densely than any grid."""
+"""A dense scan finds the jumps, bends and narrow features of a parabolic problem's data.
+
+Bends in time come from Douglas and Peucker's method, and jumps from bisection. The data are read
+near the initial state, so what only a later state sets off is not seen.
+"""
 
 import itertools
 
@@ -44,70 +48,57 @@ class DataScan:
             return zero  # the solution may have left u0 by then; stepping reports what is real
 
     def _signals(self, times: Tensor) -> list[Tensor]:
-        """Each of the data at some places, (times, values), the source first."""
+        """Returns each of the data at some places, (times, values), the source first."""
         problem = self.problem
 
         def crossed(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             u = self._initial(x)
             # A state of its own for some, since a pulse that multiplies u would not show at zero.
             u = u + ~u.any(0) * torch.linspace(-1, 1, len(u), dtype=u.dtype)[:, None] ** 3
-            return (
-                times.repeat_interleave(len(x))[:, None],
-                x.repeat(len(times), 1),
-                u.repeat(len(times), 1),
-            )
+            t = times.repeat_interleave(len(x))[:, None]
+            return t, x.repeat(len(times), 1), u.repeat(len(times), 1)
 
         signals = [self._source(*crossed(self.places[:_SCANNED_PLACES]))]
         t, x, _ = (v.to(self.dtype) for v in crossed(self._edge))
         signals.append(problem.boundary_values(t, x))
         if problem.flux and self.region.has_boundary:
-            signals.append(
-                self._source(*crossed(problem.flux.places[: len(self._edge)]), on_edge=True)
-            )
+            edge = problem.flux.places[: len(self._edge)]
+            signals.append(self._source(*crossed(edge), on_edge=True))
         if not problem.operator.is_constant:
             t, x, _ = (v.to(self.dtype) for v in crossed(self.places[: len(self._edge)]))
-            local = problem.operator.given(t, x, problem.dim)
-            signals += [part.flatten(1).expand(len(t), -1) for part in local[:2]]
+            coefficients = problem.operator.given(t, x, problem.dim)
+            signals += [part.flatten(1).expand(len(t), -1) for part in coefficients[:2]]
         return [signal.double().reshape(len(times), -1) for signal in signals]
 
     def sudden_times(self, *, at_every_place: bool = False) -> list[float]:
-        """The corners of a broken line that follows the data through time, and their jumps."""
-        times = (torch.arange(SCANNED, dtype=torch.float64) + 0.5) * (
-            self.problem.horizon / SCANNED
-        )
-        signals = [
-            torch.cat(parts) for parts in zip(*map(self._signals, times.split(256)), strict=True)
-        ]
-        self.least_size = (
-            1e-3 * self._effect(signals[0].view(-1, self.problem.dim)) * ~self.u0.any(0)
-        )
+        """Returns the corners of a broken line that follows the data in time, and their jumps."""
+        problem = self.problem
+        times = (torch.arange(SCANNED, dtype=torch.float64) + 0.5) * (problem.horizon / SCANNED)
+        chunks = map(self._signals, times.split(256))
+        signals = [torch.cat(parts) for parts in zip(*chunks, strict=True)]
+        self.least_size = 1e-3 * self._effect(signals[0].view(-1, problem.dim)) * ~self.u0.any(0)
         norm, level = (torch.inf, _STRAIGHT) if at_every_place else (1, _STRAIGHT_ON_AVERAGE)
         knots: set[float] = set()
         for index, signal in enumerate(signals):
             spread = signal.amax(0) - signal.amin(0)
             if spread.max() <= 1e3 * self._inside.eps * signal.abs().max():
                 continue
-            corners = torch.tensor(
-                _corners(signal / spread.norm(norm), norm, level), dtype=torch.long
-            )
+            corners = torch.tensor(_corners(signal / spread.norm(norm), norm, level)).long()
             jumps = signal.diff(dim=0).norm(norm, 1) > level * spread.norm(norm)
             jumps = jumps.nonzero()[:_MOST_KNOTS, 0]
-            knots.update(
-                times[corners[~torch.isin(corners, torch.cat([jumps, jumps + 1]))]].tolist()
-            )
+            is_at_jump = torch.isin(corners, torch.cat([jumps, jumps + 1]))
+            knots.update(times[corners[~is_at_jump]].tolist())
             if len(jumps):
                 knots.update(self._located(index, times[jumps], times[jumps + 1]).tolist())
         # A break that the user has named is found again, but for rounding.
         for time in sorted(knots):
-            if all(
-                abs(time - other) > 1e-7 * time
-                for other in (*self.problem.breaks, *self.sudden[-1:])
-            ):
+            known = *problem.breaks, *self.sudden[-1:]
+            if all(abs(time - other) > 1e-7 * time for other in known):
                 self.sudden.append(time)
         return self.sudden
 
     def _located(self, index: int, before: Tensor, after: Tensor) -> Tensor:
-        """By bisection, where a signal jumps between these times."""
+        """Finds by bisection where a signal jumps between these times."""
         first, last = (self._signals(times)[index] for times in (before, after))
         for _ in range(36):
             middle = (before + after) / 2
@@ -117,18 +108,17 @@ class DataScan:
         return before
 
     def _effect(self, source: Tensor) -> Tensor:
-        """About how far a source moves the state before diffusion balances it."""
+        """Estimates how far a source moves the state before diffusion balances it."""
         rates = self.problem.conductivities / (self.region.upper - self.region.lower) ** 2
         return source.abs().mean(0) * (0.1 / rates.amax(1)).clamp(max=self.problem.horizon)
 
     def _telling_times(self) -> list[float]:
-        between = [
-            (a + b) / 2 for a, b in itertools.pairwise([0, *self.sudden, self.problem.horizon])
-        ]
+        ends = [0, *self.sudden, self.problem.horizon]
+        between = [(a + b) / 2 for a, b in itertools.pairwise(ends)]
         return [*between[:: 1 + len(between) // 8], 0.01 * self.problem.horizon]
 
     def jumps_on(self, mesh: Mesh) -> tuple[Tensor, Tensor]:
-        """The nodes in whose cells u0 jumps, and those in whose cells the reaction does."""
+        """Marks the nodes in whose cells u0 jumps, and those in whose cells the reaction does."""
 
         def is_rough(values: Tensor) -> Tensor:
             spread = values.amax(0) - values.amin(0) + 1e-6 * values.abs().amax(0)
@@ -155,15 +145,14 @@ class DataScan:
                 self._source(torch.full_like(x[:, :1], time), x, u)
                 for x, u in ((self.places, self.u0), (mesh.nodes, u0))
             )
-            if (
-                self._effect(missed(dense, coarse)) > share * self._effect(dense) + tolerance * size
-            ).any():
+            allowed = share * self._effect(dense) + tolerance * size
+            if (self._effect(missed(dense, coarse)) > allowed).any():
                 return False
         return True
 
 
 def _corners(signal: Tensor, norm: float, level: float) -> list[int]:
-    """Rows between which the columns are nearly straight (Douglas and Peucker's method)."""
+    """Returns the rows between which the columns are nearly straight."""
     corners: list[int] = []
     spans = [(0, len(signal) - 1)]
     while spans and len(corners) < _MOST_KNOTS:

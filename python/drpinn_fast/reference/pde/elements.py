@@ -1,4 +1,7 @@
-"""A problem's operator in linear finite elements with lumped masses, from values alone."""
+"""Linear finite elements with lumped masses M turn -L u into M⁻¹K u, for the stiffness matrix K.
+
+The coefficients are sampled and never differentiated. A drift gets no upwinding.
+"""
 
 import numpy as np
 import scipy.sparse
@@ -40,16 +43,17 @@ class Elements:
         self.masses = mesh.masses[self.free]
         self._given: list[Coefficients] = []
 
+    def _coefficients(self, time: float, x: Tensor) -> Coefficients:
+        x = x.to(self._dtype)
+        return self.problem.operator.given(torch.full_like(x[:, :1], time), x, self.problem.dim)
+
     def move_to(self, time: float) -> None:
         """Assembles -L with the coefficients of this time, if they have changed."""
         operator, mesh, components = self.problem.operator, self.mesh, self.problem.dim
         if self._given and operator.is_constant:
             return
         places = [mesh.centroids, *[mesh.nodes] * (not operator.is_conservative)]
-        given = [
-            operator.given(x.new_full((len(x), 1), time), x, components)
-            for x in (p.to(self._dtype) for p in places)
-        ]
+        given = [self._coefficients(time, x) for x in places]
         pairs = zip(given, self._given, strict=False)
         if self._given and all(all(map(torch.equal, a[:2], b[:2])) for a, b in pairs):
             return
@@ -62,21 +66,16 @@ class Elements:
             drift = drift - torch.einsum("ekcij,eki->ecj", nodal, mesh.gradients)
         self._is_symmetric = components == 1 and not drift.any()
         gradients, width = mesh.gradients[:, None], mesh.simplices.shape[1]
-        entries = (
-            gradients @ conductivity @ gradients.mT - (drift[:, :, None] @ gradients.mT) / width
-        )
+        advection = (drift[:, :, None] @ gradients.mT) / width
+        entries = gradients @ conductivity @ gradients.mT - advection
         entries = (entries * mesh.volumes[:, None, None, None]).expand(-1, components, -1, -1)
-        numbers = (mesh.simplices[:, None] * components + torch.arange(components)[:, None]).int()
-        is_kept = entries.abs() > 1e-12 * entries.abs().amax((2, 3), keepdim=True)
-        where = [
-            v.expand_as(entries)[is_kept].numpy() for v in (numbers[..., None], numbers[:, :, None])
-        ]
         size = len(mesh.nodes) * components
+        dofs = torch.arange(size, dtype=torch.int32).view(-1, components)
+        own = dofs[mesh.simplices].mT
+        is_kept = entries.abs() > 1e-12 * entries.abs().amax((2, 3), keepdim=True)
+        where = [v.expand_as(entries)[is_kept].numpy() for v in (own[..., None], own[:, :, None])]
         whole = scipy.sparse.csr_array((entries[is_kept].numpy(), tuple(where)), shape=(size, size))
-        free, held = (
-            (v[:, None] * components + torch.arange(components)).flatten().numpy()
-            for v in (self.free, self.held)
-        )
+        free, held = (dofs[nodes].flatten().numpy() for nodes in (self.free, self.held))
         rows = whole[free]
         self._stiffness, self._coupling = rows[:, free], rows[:, held]
         if mesh.nodes.shape[1] == 1:
@@ -86,31 +85,23 @@ class Elements:
                 self._band[columns, components - k] = torch.tensor(self._stiffness.diagonal(k))
 
     def _in_series(self, time: float, conductivity: Tensor) -> Tensor:
-        """With the harmonic mean in each element within which it jumps."""
+        """Takes the harmonic mean in each element within which the conductivity jumps."""
         mesh, dim = self.mesh, self.mesh.nodes.shape[1]
-
-        def at(x: Tensor) -> Tensor:
-            x = x.to(self._dtype)
-            given = self.problem.operator.given(
-                torch.full_like(x[:, :1], time), x, self.problem.dim
-            )
-            return given.conductivity.double()
-
-        least, most = at(mesh.nodes).diagonal(0, 2, 3)[mesh.simplices].aminmax(dim=1)
+        nodal = self._coefficients(time, mesh.nodes).conductivity.double()
+        least, most = nodal.diagonal(0, 2, 3)[mesh.simplices].aminmax(dim=1)
         if not (jumps := (most > _JUMP * least).flatten(1).any(1)).any():
             return conductivity
         cuts = torch.quasirandom.SobolEngine(dim).draw(_LAYERS, dtype=least.dtype) + 0.5 / _LAYERS
         shares = cuts.sort(1).values.diff(prepend=0 * cuts[:, :1], append=cuts[:, :1] ** 0)
-        layers = at((shares @ mesh.nodes[mesh.simplices[jumps]]).flatten(0, 1))
+        samples = (shares @ mesh.nodes[mesh.simplices[jumps]]).flatten(0, 1)
+        layers = self._coefficients(time, samples).conductivity.double()
         means = layers.inverse().unflatten(0, (-1, _LAYERS)).mean(1).inverse()
         return conductivity.index_put((jumps,), means)
 
     def apply_stiffness(self, u: Tensor, held_values: Tensor) -> Tensor:
-        """-L u at the free nodes, times their masses and apart from any flux."""
-        total = (
-            self._stiffness @ u.flatten().numpy() + self._coupling @ held_values.flatten().numpy()
-        )
-        return torch.from_numpy(total).view_as(u)
+        """Returns K u at the free nodes, which leaves out any flux."""
+        from_held = self._coupling @ held_values.flatten().numpy()
+        return torch.from_numpy(self._stiffness @ u.flatten().numpy() + from_held).view_as(u)
 
     def variation(self, u: Tensor, held_values: Tensor) -> Tensor:
         whole = u.new_empty(len(self.mesh.nodes), u.shape[1])
@@ -130,11 +121,9 @@ class Elements:
         return system.solve(sides.reshape(-1, 1)).view_as(sides) if system.factor() else None
 
     def _solve_iterated(self, blocks: np.ndarray, sides: np.ndarray) -> np.ndarray:
-        count, stiffness = len(blocks), self._stiffness
-        added = scipy.sparse.bsr_array(
-            (blocks, np.arange(count), np.arange(count + 1)), stiffness.shape
-        )
-        matrix = (stiffness + added.tocsr()).tocsr()
+        places = np.arange(len(blocks) + 1)
+        added = scipy.sparse.bsr_array((blocks, places[:-1], places), self._stiffness.shape)
+        matrix = (self._stiffness + added.tocsr()).tocsr()
         # Starting from the diagonal's answer keeps rows that a switch holds from setting the scale.
         diagonal = np.abs(matrix.diagonal())
         start, scale = sides / diagonal, diagonal**-0.5
@@ -150,7 +139,7 @@ class Elements:
 
 
 def _onto_boundary(mesh: Mesh, x: Tensor) -> Tensor:
-    """From a flat facet to the curved boundary beside it."""
+    """Moves places from a flat facet to the curved boundary beside it."""
     region = mesh.region
     hop = region.normals(x) * (region.upper - region.lower).min() / mesh.cells / 2
     brackets = (region.level(x - hop) < 1) & (region.level(x + hop) > 1) & (region.level(x) != 1)

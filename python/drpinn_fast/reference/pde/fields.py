@@ -1,4 +1,4 @@
-"""Ever finer fields that solve a parabolic inclusion."""
+"""Uniform mesh refinement gives ever finer fields that solve a parabolic inclusion."""
 
 from collections.abc import Iterator, Sequence
 from typing import cast
@@ -20,7 +20,7 @@ _FIRST_TOLERANCE, _FIRST_STEPS = 1e-4, 24  # on the coarsest grid
 
 
 class MeshField:
-    """Linear in time between its frames."""
+    """A computed field, which is linear in time between its frames."""
 
     def __init__(self, solved: Bdf2Integrator) -> None:
         self._selection, self._mesh, frames = solved.selection, solved.mesh, solved.frames
@@ -44,13 +44,12 @@ class MeshField:
         state = before.lerp(after, (t - self.knots[step]) / self.knots.diff()[step])
         if not (t == 0).any():
             return state
-        return state.where(
-            t != 0, self._selection.problem.initial_values(x.to(self._selection.dtype))
-        )
+        u0 = self._selection.problem.initial_values(x.to(self._selection.dtype))
+        return state.where(t != 0, u0)
 
 
 def fields(selection: Selection, tolerance: float, joins: Sequence[float]) -> Iterator[MeshField]:
-    """Each has half the spacing of the last, in space and in time."""
+    """Yields fields, each with half the spacing of the last in space and in time."""
     problem = cast(SpatialProblem, selection.problem)
     region = problem.region
     scan = DataScan(problem, selection.dtype, seed=1)
@@ -61,9 +60,8 @@ def fields(selection: Selection, tolerance: float, joins: Sequence[float]) -> It
         if not found and not scan.is_resolved_by(mesh, tolerance):
             continue
         longest = problem.horizon / (_FIRST_STEPS * 2**level)
-        solved = Bdf2Integrator(
-            selection, mesh, scan.jumps_on(mesh), _FIRST_TOLERANCE / 8**found, longest
-        )
+        local = _FIRST_TOLERANCE / 8**found
+        solved = Bdf2Integrator(selection, mesh, scan.jumps_on(mesh), local, longest)
         try:
             solved.run(knots, _MOST_VALUES, 1e-2 * size * (solved.size == 0) + scan.least_size)
         except TooMuchWorkError:

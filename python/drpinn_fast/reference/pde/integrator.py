@@ -1,4 +1,8 @@
-"""Adaptive second-order backward differences in time, for a parabolic inclusion on a mesh."""
+"""The backward differentiation formula of order two (BDF2), with variable steps, on a mesh.
+
+At equal steps h it solves (3u⁺ - 4u + u⁻) / 2h - L u⁺ ∈ reaction(u⁺), by semismooth Newton steps.
+The order is fixed, and switches are not located in time.
+"""
 
 import functools
 import math
@@ -50,9 +54,7 @@ class Bdf2Integrator:
         self._places = mesh.nodes[elements.free]
         shares = elements.masses * mesh.region.importance(self._places)
         self._shares = shares / shares.sum()
-        first, self._samples = (
-            Samples(mesh, self._places, rough[elements.free]) for rough in jumps
-        )
+        first, self._samples = (Samples(mesh, self._places, at[elements.free]) for at in jumps)
         u0 = first.mean(self.problem.initial_values(first.places.to(selection.dtype)).double())
         self.times, self.frames, self.size = [0.0], [u0], self._rms(u0)
         self._flux = u0.new_zeros(len(elements.flux_nodes), u0.shape[1])
@@ -79,10 +81,7 @@ class Bdf2Integrator:
                 step = left / math.ceil(left / min(step, self.longest) - 1e-9)
                 step *= self._attempt(step)
                 if step < _SHORTEST * horizon:
-                    raise SteppingError(
-                        f"no admissible step was found at t = {self.times[-1]:.6g}, where the "
-                        "solution may blow up or end"
-                    )
+                    raise SteppingError.stuck(self.times[-1])
                 if self._work > _MOST_WORK or len(self.times) > most_steps:
                     raise TooMuchWorkError(f"the steps became too many at t = {self.times[-1]:.6g}")
 
@@ -178,7 +177,7 @@ class _Equation:
         self.has_repelled = False
 
     def _sharply(self, rate: Tensor, rows: Tensor, states: Tensor) -> Tensor:
-        """The residual at several states (K, rows, 1) for each row."""
+        """Returns the residual at several states, (K, rows, 1), for each row."""
         constants = rate[rows], self._points[rows], self._wanted[rows], SHARP * self._usual[rows]
         rate, *rest = (v.repeat(len(states), 1) for v in constants)
         return self._selection(rate, states.flatten(0, 1), *rest).view_as(states)

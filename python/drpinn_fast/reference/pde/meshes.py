@@ -1,4 +1,7 @@
-"""The simplices of a Cartesian grid, cut where they cross the boundary of a domain."""
+"""Kuhn's triangulation of a Cartesian grid, cut where it crosses the boundary of a domain.
+
+The spacing is uniform, with no local refinement.
+"""
 
 import functools
 import itertools
@@ -17,7 +20,7 @@ _NEIGHBOURS = {1: 2, 2: 12, 3: 32}  # simplices among which a place is looked fo
 
 
 class Mesh:
-    """`cells` along each axis of the domain's bounding box. Its nodes are in order along the first.
+    """It has `cells` along each axis of the domain's box, and nodes in order along the first.
 
     `gradients`, (simplices, n + 1, n), are those of each simplex's linear hat functions.
     """
@@ -29,16 +32,11 @@ class Mesh:
         nodes = torch.cartesian_prod(*ticks).view(-1, dim)
         self._strides = (cells + 1) ** torch.arange(dim).flip(0)
         corners = torch.cartesian_prod(*[torch.arange(cells)] * dim).view(-1, dim) @ self._strides
-        walks = [
-            [0, *itertools.accumulate(p)] for p in itertools.permutations(self._strides.tolist())
-        ]
+        orders = itertools.permutations(self._strides.tolist())
+        walks = [[0, *itertools.accumulate(order)] for order in orders]
         simplices = (corners[:, None, None] + torch.tensor(walks)).flatten(0, 1)
         nodes, simplices, on_edge = _cut(region, nodes, simplices)
-        used = (
-            torch.zeros(len(nodes), dtype=torch.bool)
-            .index_fill_(0, simplices.flatten(), True)
-            .nonzero()[:, 0]
-        )
+        used = simplices.flatten().bincount().nonzero()[:, 0]
         used = used[nodes[used, 0].argsort(stable=True)]
         self._number = torch.full((len(nodes),), -1).index_copy_(0, used, torch.arange(len(used)))
         self.nodes, self.simplices = nodes[used], self._number[simplices]
@@ -51,7 +49,7 @@ class Mesh:
         self.masses = self.simplices.flatten().bincount(shares)[:, None]
 
     def facet_points(self) -> tuple[Tensor, Tensor]:
-        """A place within each facet beside each of its nodes, (facets, n, n), and their areas."""
+        """Returns a place in each facet beside each node, (facets, n, n), and their areas."""
         vertices, dim = self.nodes[self.facets], self.nodes.shape[1]
         edges = vertices[:, 1:] - vertices[:, :1]
         areas = (edges @ edges.mT).det().clamp(min=0).sqrt() / math.factorial(dim)
@@ -59,13 +57,13 @@ class Mesh:
         return vertices + (vertices[:, None] - vertices[:, :, None]).mean(2) / 2, areas
 
     def variation(self, values: Tensor) -> Tensor:
-        """About how much values at the nodes change across each node's cell."""
+        """Estimates how much values at the nodes change across each node's cell."""
         corners, own = self.simplices.flatten(), values[self.simplices]
         ranges = (own.amax(1) - own.amin(1)).repeat_interleave(own.shape[1], 0)
         return torch.zeros_like(values).index_add_(0, corners, ranges) / corners.bincount()[:, None]
 
     def stencil(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Nodes and their weights at each place, (N, 4ⁿ): cubic, or beside a cut linear."""
+        """Returns nodes and weights, (N, 4ⁿ), that interpolate: by cubics, or at a cut linearly."""
         region, dim = self.region, x.shape[1]
         position = (x - region.lower) / (region.upper - region.lower) * self.cells
         first = (position.detach().floor() - 1).clamp(0, self.cells - 3)
@@ -76,10 +74,8 @@ class Mesh:
             flat = (flat[..., None] + stride * torch.arange(4)).flatten(1)
         nodes = self._number[flat]
         if (is_cut := (nodes < 0).any(1)).any():
-            linear = (
-                torch.nn.functional.pad(v, (0, 4**dim - dim - 1)) for v in self._linear(x[is_cut])
-            )
-            nodes[is_cut], weights[is_cut] = linear
+            linear, padding = self._linear(x[is_cut]), (0, 4**dim - dim - 1)
+            nodes[is_cut], weights[is_cut] = (torch.nn.functional.pad(v, padding) for v in linear)
         return nodes, weights
 
     @functools.cached_property
@@ -118,11 +114,8 @@ def _cut(region: Domain, nodes: Tensor, simplices: Tensor) -> tuple[Tensor, Tens
         is_cut = (crossings - inner).norm(dim=1) > _LEAST_CUT * (outer - inner).norm(dim=1)
         on_edge[keys[~is_cut] // count] = True
         keys, added = torch.cat([keys[is_cut], keys.new_tensor([count**2])]), is_cut[is_cut]
-        nodes, on_edge, outside = (
-            torch.cat([nodes, crossings[is_cut]]),
-            torch.cat([on_edge, added]),
-            torch.cat([outside, ~added]),
-        )
+        nodes = torch.cat([nodes, crossings[is_cut]])
+        on_edge, outside = torch.cat([on_edge, added]), torch.cat([outside, ~added])
     while len(mixed):
         edges = mixed[:, pairs]
         own = edges[..., 0] * count + edges[..., 1]
@@ -132,9 +125,7 @@ def _cut(region: Domain, nodes: Tensor, simplices: Tensor) -> tuple[Tensor, Tens
         splits = place < len(keys)
         kept.append(mixed[~splits & ~outside[mixed].any(1)])
         middle, ends = count + place[splits, None], pairs[which[splits]]
-        mixed = torch.cat(
-            [mixed[splits].scatter(1, end[:, None], middle) for end in ends.unbind(1)]
-        )
+        mixed = torch.cat([mixed[splits].scatter(1, end, middle) for end in ends.split(1, 1)])
     simplices = torch.cat(kept)
     is_kept = ~on_edge[simplices].all(1)
     is_kept[~is_kept.clone()] = region.contains(nodes[simplices[~is_kept]].mean(1))
@@ -142,7 +133,7 @@ def _cut(region: Domain, nodes: Tensor, simplices: Tensor) -> tuple[Tensor, Tens
 
 
 def _facets(simplices: Tensor, on_edge: Tensor) -> Tensor:
-    """The faces that belong to one simplex alone."""
+    """Returns the faces that belong to one simplex alone."""
     dim = simplices.shape[1] - 1
     near = simplices[on_edge[simplices].sum(1) >= dim]
     faces = near[:, torch.combinations(torch.arange(dim + 1), dim)].flatten(0, 1)
@@ -151,7 +142,7 @@ def _facets(simplices: Tensor, on_edge: Tensor) -> Tensor:
 
 
 class Samples:
-    """The `places` at which data are taken: a node's own, or where they jump many in its cell."""
+    """Data are taken at `places`: a node's own, or many in its cell if they jump there."""
 
     def __init__(self, mesh: Mesh, nodes: Tensor, is_rough: Tensor) -> None:
         region, self._count, self.places, self._owners = mesh.region, len(nodes), nodes, None
