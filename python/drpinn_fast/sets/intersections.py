@@ -198,9 +198,11 @@ class Intersection(Constrained):
 
     @property
     def _structure(self) -> Structure:  # type: ignore[override]
-        parts = [C._structure for C in self.sets]
-        rounds = sum([part.rounds for part in parts])
-        return super()._structure._replace(rounds=rounds, faceted=not rounds, masks=True)
+        rounds = sum([C._structure.rounds for C in self.sets])
+        chosen = () if self.on_empty == "raise" else (self.on_empty,)
+        return Structure(
+            constrains=True, rounds=rounds, on_empty=chosen, masks=True, faceted=not rounds
+        )
 
     def _constraints(self, like: Tensor) -> Constraints:
         return Constraints.of_all([C._constraints(like) for C in self.sets])
