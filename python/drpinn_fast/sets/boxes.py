@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from drpinn_fast.ops import kinds
+from drpinn_fast.ops import kinds, modes
 from drpinn_fast.ops.faces import apply
 from drpinn_fast.ops.faults import finite, required
 from drpinn_fast.sets.base import ControlForm, ConvexSet, Take
@@ -109,8 +109,10 @@ class Singleton(Boxlike):
 
     def _project(self, x: Tensor) -> Tensor:
         # Zero times x broadcasts the point, and turns the row of a non-finite x into NaN.
-        zero = (0 * x).sum(-1, keepdim=True)
-        return torch.where(zero == 0, self._point(x), 0.0) + zero
+        point, zero = self._point(x), (0 * x).sum(-1, keepdim=True)
+        if modes.may_be_differentiated((point,)):
+            point = torch.where(zero == 0, point, 0.0)
+        return point + zero
 
     def _support_point(self, direction: Tensor) -> Tensor:
         return self._project(direction)
