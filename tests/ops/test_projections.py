@@ -57,10 +57,10 @@ def test_thread_count_changes_no_bit(name, monkeypatch):
 @pytest.mark.parametrize("name", backend.available_instruction_sets[:-1])
 def test_other_instruction_sets(name):
     tests = os.path.dirname(os.path.dirname(__file__))
-    files = ["sets/test_properties.py", "sets/test_known_answers.py", "training/test_networks.py"]
+    files = ["sets/test_properties.py", "sets/test_known_answers.py", "models/test_networks.py"]
     files += ["ops/test_shortcuts.py"]
     files += ["sets/test_intersections.py::test_awkward_systems_are_optimal[0]"]
-    files += ["reference/test_splitting.py::test_agrees_with_a_sparse_direct_solve"]
+    files += ["classical/test_splitting.py::test_agrees_with_a_sparse_direct_solve"]
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *files]
     run = subprocess.run(
         command, cwd=tests, env={**os.environ, "DRPINN_ISA": name}, capture_output=True, text=True
