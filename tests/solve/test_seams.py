@@ -67,7 +67,7 @@ class Series(Trial):
         terms = self.network.terms
         return t ** torch.arange(len(terms)) @ terms
 
-    def state_and_rate(self, t, recordings=None):
+    def state_and_rate(self, t):
         return torch.func.jvp(self, (t,), (torch.ones_like(t),))
 
 

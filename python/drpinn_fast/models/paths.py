@@ -113,7 +113,7 @@ class PathTrial(Trial):
     def __call__(self, points: Tensor) -> Tensor:
         return self._at(points)[0]
 
-    def state_and_rate(self, points: Tensor, recordings: Any = None) -> tuple[Tensor, Tensor]:
+    def state_and_rate(self, points: Tensor) -> tuple[Tensor, Tensor]:
         state, slope, _ = self._at(points)
         return state, slope / self.problem.horizon
 

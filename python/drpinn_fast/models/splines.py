@@ -147,7 +147,7 @@ class SplineTrial(Trial):
             state = state + self._remainder(x) * (-(shares / _FADING).square().clamp(max=100)).exp()
         return state.to(points.dtype)
 
-    def state_and_rate(self, points: Tensor, recordings: Any = None) -> tuple[Tensor, Tensor]:
+    def state_and_rate(self, points: Tensor) -> tuple[Tensor, Tensor]:
         shares = self._shares(points.double())
         in_space, pace = self.network.derivatives(shares, points[:, 1:].double())
         rate = pace / self.scales.length * (shares < 1.1)

@@ -91,16 +91,12 @@ class Trial:
         """The state, in plain torch, so differentiable in the points to any order."""
         raise NotImplementedError
 
-    def state_and_rate(
-        self, points: Tensor, recordings: list[Recording] | None = None
-    ) -> tuple[Tensor, Tensor]:
+    def state_and_rate(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Returns x and x', or u and u_t - L u."""
         raise NotImplementedError
 
-    def evaluate(
-        self, measure: Measure, points: Tensor, recordings: list[Recording] | None = None
-    ) -> Evaluation:
-        state, rate = self.state_and_rate(points, recordings)
+    def evaluate(self, measure: Measure, points: Tensor) -> Evaluation:
+        state, rate = self.state_and_rate(points)
         return Evaluation(state, rate, self.residual(measure, points, state, rate))
 
     def residual(self, measure: Measure, points: Tensor, state: Tensor, rate: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Where a path's pieces end at first, and into how many each goes next."""
+"""Mesh refinement for a path: where its pieces end at first, and into how many each goes next."""
 
 import math
 
@@ -39,19 +39,15 @@ def most_pieces(fit: PathFit) -> float:
 
 
 def counts_for_residual(fit: PathFit, tolerance: float) -> Tensor:
-    """For the dynamics to hold between the stages, where the residual goes as a piece's cube."""
+    """Splits pieces until the residual between the stages, which goes as h³, is small."""
     counts = _CONTROLLER.pieces(fit.defects() / (_OF_TOLERANCE * tolerance))
     return counts + (counts == 3)  # halves and quarters keep the knots on the observations' times
 
 
 def counts_for_switches(fit: PathFit) -> tuple[Tensor, float]:
-    """And the next γ, or the same if there is none. A switch over more pieces ripples less."""
-    knots, most, seen, last = (
-        fit.path.knots,
-        most_pieces(fit),
-        fit.problem.observations,
-        fit.scales.gamma,
-    )
+    """Gives counts and the next γ, or else the same. A switch over more pieces ripples less."""
+    knots, last = fit.path.knots, fit.scales.gamma
+    most, seen = most_pieces(fit), fit.problem.observations
     gamma = max(last / FINER, _LEAST_SPREAD)
     wanted = min(most / 1.5, max(_PLAIN_PIECES, len(seen.t) if seen else 0))
     plain = torch.where(knots.diff() * wanted > 2, FINER, 1)

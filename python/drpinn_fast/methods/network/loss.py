@@ -17,10 +17,9 @@ Blocks = list[tuple[Tensor, list[Recording]]]  # each term's residuals, and its 
 class Loss:
     def __init__(self, network: nn.Module, terms: list[Term], *, is_recorded: bool) -> None:
         self.terms = terms
-        others = [unknown for term in terms for unknown in term.unknowns()]
-        self.unknowns = [*network.parameters(), *others]
+        self.unknowns = list(network.parameters())
         self._learned = [unknown for unknown in self.unknowns if unknown.requires_grad]
-        self._is_recorded = is_recorded and not others
+        self._is_recorded = is_recorded
 
     def _blocks(self) -> Blocks:
         passes: list[list[Recording]] = [[] for _ in self.terms]

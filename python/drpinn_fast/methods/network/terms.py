@@ -7,7 +7,7 @@ import math
 from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from drpinn_fast.methods.network.samplers import Draw
 from drpinn_fast.models.networks import Recording
@@ -29,10 +29,6 @@ _GAMMAS_PER_SPAN = 10
 
 
 class Term:
-    def unknowns(self) -> list[nn.Parameter]:
-        """What it learns beside the network's weights."""
-        return []
-
     def place(self, draw: Draw, collocation: Tensor) -> None:
         """Chooses its points for the next step."""
         raise NotImplementedError

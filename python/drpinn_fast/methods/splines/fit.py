@@ -120,7 +120,7 @@ class SplineFit:
         )
 
     def residual_errors(self) -> list[Tensor]:
-        """For each slab of cells along each axis, the squared error that its residual suggests.
+        """The squared error that the residual suggests, in each slab of cells along each axis.
 
         One part is a source that the trained points are blind to. The other is there only if the
         operator or the boundary can make a singularity, which least squares would round off at the

@@ -95,7 +95,7 @@ class Quadrature:
 
     @functools.cached_property
     def finer_grid(self) -> GaussGrid:
-        """Other and more points, at which nothing is trained."""
+        """A grid of other and more points, at which nothing is trained."""
         order = self.grid.order + (9 if len(self.basis.knots) == 1 else 1)
         return GaussGrid(self.basis, self.region, order)
 
