@@ -7,6 +7,7 @@ the drift is called a few times on a batch and not four times a step.
 import functools
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -59,13 +60,12 @@ class RungeKutta:
         """Takes chord steps from the last states, and tells whether they converged."""
 
         def evaluate(states: Tensor) -> Iterate:
-            defects = states[1:] - self._step(self.times[:-1], states[:-1], stages)
-            error = defects.abs().max().item() / (states.abs().max().item() or 1.0)
-            return Iterate(states, error, defects.reshape(-1, 1))
+            defects = (states[1:] - self._step(self.times[:-1], states[:-1], stages)).numpy()
+            return Iterate(states, abs(defects).max() / (abs(states.numpy()).max() or 1.0), defects)
 
-        def step_for(defects: Tensor) -> Tensor:
-            changes = self._system.solve(defects).view_as(self.states[1:])
-            return torch.nn.functional.pad(changes, (0, 0, 1, 0))
+        def step_for(defects: np.ndarray) -> Tensor:
+            changes = self._system.solve(torch.from_numpy(defects.reshape(-1, 1))).numpy()
+            return torch.from_numpy(np.vstack([0 * defects[0], changes.reshape(defects.shape)]))
 
         start, renew = evaluate(self.states), functools.partial(self._linearize, stages)
         self.states, error, _ = _NEWTON.solve(start, evaluate, step_for, renew=renew)

@@ -42,7 +42,7 @@ class Newton(NamedTuple):
         for number in range(self.most_steps):
             if now.error <= self.tolerance:
                 break
-            if (step := step_for(now.residual)) is None or not step.isfinite().all():
+            if (step := step_for(now.residual)) is None or not math.isfinite(step.sum()):
                 break
             if is_last and is_last(number, now, step):
                 return Iterate(now.x - step, 0.0, None)

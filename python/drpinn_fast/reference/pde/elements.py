@@ -79,10 +79,10 @@ class Elements:
         rows = whole[free]
         self._stiffness, self._coupling = rows[:, free], rows[:, held]
         if mesh.nodes.shape[1] == 1:
-            self._band = torch.zeros(len(free), 2 * components + 1, dtype=torch.float64)
+            self._band = np.zeros((len(free), 2 * components + 1))
             for k in (components, 0, -components):
                 columns = slice(max(k, 0), len(free) + min(k, 0))
-                self._band[columns, components - k] = torch.tensor(self._stiffness.diagonal(k))
+                self._band[columns, components - k] = self._stiffness.diagonal(k)
 
     def _in_series(self, time: float, conductivity: Tensor) -> Tensor:
         """Takes the harmonic mean in each element within which the conductivity jumps."""
@@ -113,9 +113,9 @@ class Elements:
         if self.mesh.nodes.shape[1] > 1:
             found = self._solve_iterated(blocks.numpy(), sides.flatten().numpy())
             return torch.from_numpy(found).view_as(sides)
-        band, width = self._band.clone(), blocks.shape[1]
+        band, width = self._band.copy(), blocks.shape[1]
         for j in range(width):
-            band[j::width, width - j : 2 * width - j] += blocks[:, :, j]
+            band[j::width, width - j : 2 * width - j] += blocks.numpy()[:, :, j]
         system = Banded(upper=width)
         system.update(band)
         return system.solve(sides.reshape(-1, 1)).view_as(sides) if system.factor() else None
