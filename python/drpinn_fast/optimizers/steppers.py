@@ -25,14 +25,17 @@ class Objective(Protocol):
 
 
 class Stepper:
-    takes_residuals = outputs_only = False
-
     def __init__(self, optimizer: torch.optim.Optimizer) -> None:
-        self.optimizer = optimizer
-        self._rates = [group.get("lr") for group in optimizer.param_groups]
+        self.optimizer, groups = optimizer, optimizer.param_groups
+        self._rates = [group.get("lr") for group in groups]
+        self.takes_residuals = isinstance(optimizer, LevenbergMarquardt)
+        self.outputs_only = self.takes_residuals and groups[0]["caution"] == math.inf
 
     def step(self, objective: Objective, rate_factor: float) -> float:
         """Returns the objective before the step."""
+        if isinstance(self.optimizer, LevenbergMarquardt):
+            linearize = objective.linearizer(outputs_only=self.outputs_only)
+            return self.optimizer.step(objective.residuals, linearize)
         for group, rate in zip(self.optimizer.param_groups, self._rates, strict=True):
             if rate is not None:
                 group["lr"] = rate * rate_factor
@@ -60,25 +63,6 @@ class Stepper:
             self.optimizer.state[parameters[index]].update(tensors)
 
 
-class _LeastSquaresStepper(Stepper):
-    takes_residuals = True
-    optimizer: LevenbergMarquardt
-
-    def __init__(self, optimizer: LevenbergMarquardt) -> None:
-        super().__init__(optimizer)
-        self.outputs_only = optimizer.param_groups[0]["caution"] == math.inf
-
-    def step(self, objective: Objective, rate_factor: float) -> float:
-        linearize = objective.linearizer(outputs_only=self.outputs_only)
-        return self.optimizer.step(objective.residuals, linearize)
-
-
-def stepper_for(optimizer: torch.optim.Optimizer) -> Stepper:
-    if isinstance(optimizer, LevenbergMarquardt):
-        return _LeastSquaresStepper(optimizer)
-    return Stepper(optimizer)
-
-
 def specimen(build: Callable[..., torch.optim.Optimizer]) -> Stepper:
     """Builds the optimizer on a single weight, since its name says nothing of its kind."""
-    return stepper_for(build([nn.Parameter(torch.zeros(1, 1))]))
+    return Stepper(build([nn.Parameter(torch.zeros(1, 1))]))

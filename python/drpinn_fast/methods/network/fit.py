@@ -11,7 +11,7 @@ from drpinn_fast.methods.network.samplers import Draw
 from drpinn_fast.methods.network.terms import InclusionTerm, penalty_terms
 from drpinn_fast.models.networks import new_network
 from drpinn_fast.models.trial import AnsatzTrial, Evaluation, chunk_size
-from drpinn_fast.optimizers.steppers import specimen, stepper_for
+from drpinn_fast.optimizers.steppers import Stepper, specimen
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.scales import Scales
 
@@ -33,7 +33,7 @@ class Fit:
         self.inclusion = InclusionTerm(self.trial, self.residual, gradient_only=gradient_only)
         terms = [self.inclusion, *penalty_terms(self.trial)]
         self.loss = Loss(network, terms, is_recorded=self.trial.is_recorded)
-        self.stepper = stepper_for(settings.optimizer(list(self.loss.unknowns)))
+        self.stepper = Stepper(settings.optimizer(list(self.loss.unknowns)))
         self.memory: dict[str, Tensor] = {}
 
     @torch.no_grad()

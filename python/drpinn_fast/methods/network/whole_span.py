@@ -16,7 +16,7 @@ from drpinn_fast.methods.network.defaults import NetworkSettings
 from drpinn_fast.methods.network.fit import Fit
 from drpinn_fast.methods.network.samplers import Stratified
 from drpinn_fast.models.trial import Trial
-from drpinn_fast.optimizers.steppers import stepper_for
+from drpinn_fast.optimizers.steppers import Stepper
 from drpinn_fast.problems import Problem
 from drpinn_fast.problems.scales import Scales
 
@@ -90,7 +90,7 @@ class WholeSpan(Trainer):
             tolerance_change=0.0,
             line_search_fn="strong_wolfe",
         )
-        self.fit.stepper = stepper_for(optimizer)
+        self.fit.stepper = Stepper(optimizer)
 
     def _dense_residual(self) -> Tensor:
         return self.fit.inspect(self.dense).residual / self.fit.trial.speed
