@@ -27,6 +27,7 @@ def check_marching(chosen: Choices) -> None:
 class Marching:
     """One attempt at the whole horizon. It pays heed to the times in `suspects`."""
 
+    trial: Trial  # of the open window
     most_attempts: int
     most_tightening: float  # of the goal, from one attempt to the next
     remedies: tuple[str, ...] = ()  # for an error that all attempts leave
@@ -37,11 +38,6 @@ class Marching:
         self.stops = problem.breaks  # times at which a window has to end
         self.closed: list[Trial] = []
         self.done = self.stuck = False
-
-    @property
-    def trial(self) -> Trial:
-        """The trial function of the open window."""
-        raise NotImplementedError
 
     def _train(self, step: int, generator: torch.Generator) -> float:
         """Takes one step on the open window, which it may then close or give up."""

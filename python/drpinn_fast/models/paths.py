@@ -51,10 +51,6 @@ class Path(nn.Module):
         pieces = torch.bucketize(shares.detach().contiguous(), self.knots[1:-1], right=True)
         return pieces, (shares - self.knots[pieces]) / self.knots.diff()[pieces]
 
-    def local(self, weights: Tensor, pieces: Tensor) -> Tensor:
-        """Picks each piece's rows from weights like its own, (size, k): (N, stride + d, k)."""
-        return weights.unfold(0, self.stride + self.dim, self.stride)[pieces].mT
-
     def reading(self, pieces: Tensor, along: Tensor) -> Tensor:
         """What takes local weights to the state, its slope in the share, and the control."""
         value, slope = lagrange(stages_of(DEGREE), along[:, None])
@@ -68,7 +64,8 @@ class Path(nn.Module):
 
     def at(self, pieces: Tensor, along: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The state, its slope in the share and the control, that far along these pieces."""
-        local, inner = self.local(self.weights[:, None], pieces)[..., 0], DEGREE * self.dim
+        local = self.weights.unfold(0, self.stride + self.dim, self.stride)[pieces]
+        inner = DEGREE * self.dim
         states = torch.cat([local[:, :inner], local[:, -self.dim :]], 1)
         states = states.unflatten(1, (-1, self.dim))
         weights = lagrange(stages_of(DEGREE), along[:, None])

@@ -63,6 +63,7 @@ class PathFit:
         self.path = path = Path(path.knots, weights, path.dim)
         terms = path_terms(problem, path, scales)[: 1 if only_follows else None]
         self.terms = [CollocatedTerm(problem, path, term) for term in terms]
+        self._constraints = [one for one in self.terms if one.term.is_constraint]
         bounds = [[-math.inf, math.inf], *([u.lower, u.upper] for u in self._unknowns)]
         rows = (torch.arange(len(self.vector)) + 1 - len(weights)).relu()  # weights take the first
         self._bounds = weights.new_tensor(bounds)[rows].unbind(1)
@@ -124,20 +125,17 @@ class PathFit:
         pace.damping = rule.lowered(damping) if is_whole else rule.raised(damping, share**-0.5)
         return Step(loss, promised, has_moved=True)
 
-    def _constraints(self) -> list[CollocatedTerm]:
-        return [one for one in self.terms if one.term.is_constraint]
-
     def violation(self) -> tuple[float, float]:
         """The largest miss of a constraint or its complementarity, and the mean squares' sum."""
         gaps = [
-            (one, one.evaluate(self.vector, 1)[0] - one.multipliers) for one in self._constraints()
+            (one, one.evaluate(self.vector, 1)[0] - one.multipliers) for one in self._constraints
         ]
         squares = sum((one.term.weights @ gap.square()).sum().item() for one, gap in gaps)
         return max(gap.abs().max().item() / one.term.leniency for one, gap in gaps), squares
 
     def update_multipliers(self, factor: float) -> None:
         """Multipliers are stored over the penalty, which is about to grow by this factor."""
-        for one in self._constraints():
+        for one in self._constraints:
             one.multipliers = one.evaluate(self.vector, 1)[0] / factor
 
     def take_multipliers(self, other: "PathFit") -> None:

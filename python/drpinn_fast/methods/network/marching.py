@@ -61,16 +61,13 @@ class NetworkMarching(Marching):
         first = replace(scales, speed=[0.0] * problem.dim)
         self._open(first, _FIRST_LENGTH * scales.time, generator)
 
-    @property
-    def trial(self) -> Trial:
-        return self.fit.trial
-
     def _shortest(self) -> float:
         return SHORTEST * max(self.scales.start, self.scales.time)
 
     def _open(self, scales: Scales, length: float, generator: torch.Generator) -> None:
         scales = self.problem.window_scales(self._cut(scales, length), self.settings.dtype)
         self.fit = Fit(self.problem, self.settings, scales, generator)
+        self.trial = self.fit.trial
         self.window = Window(scales.length * (_WARY_SHARE if self.expects_kinks else 1))
 
     def _train(self, step: int, generator: torch.Generator) -> float:
@@ -113,7 +110,7 @@ class NetworkMarching(Marching):
     def _retreat(self, generator: torch.Generator, peak: float | None = None) -> None:
         failed = self.window
         if failed.weights is not None:
-            self.fit.trial.network.load_state_dict(failed.weights)
+            self.trial.network.load_state_dict(failed.weights)
             if not failed.backs_off(peak):
                 self._close(generator, at_kink=False)
         elif failed.trained_until < self._shortest():
@@ -131,7 +128,7 @@ class NetworkMarching(Marching):
     def _close(self, generator: torch.Generator, *, at_kink: bool) -> None:
         window, scales = self.window, self.scales
         assert window.weights is not None
-        self.fit.trial.network.load_state_dict(window.weights)
+        self.trial.network.load_state_dict(window.weights)
         start, at_stop = self._end_after(window.end)
         if self.done:
             return
@@ -148,7 +145,7 @@ class NetworkMarching(Marching):
     @torch.no_grad()
     def _scales_from(self, start: float) -> Scales:
         """The state there, and the speeds and sizes that the closing window has shown."""
-        scales, trial = self.scales, self.fit.trial
+        scales, trial = self.scales, self.trial
         times = torch.linspace(scales.start, start, 64, dtype=torch.float64)[:, None]
         state, rate = trial.state_and_rate(times.to(trial.dtype))
         speed, reached = trial.speed.maximum(rate.abs().amax(0)), state.abs().amax(0)
@@ -166,6 +163,7 @@ class NetworkMarching(Marching):
         super().load_state_dict(state)
         self.fit = Fit(self.problem, self.settings, Scales(**state["scales"]), torch.Generator())
         self.fit.load_state_dict(state["fit"])
+        self.trial = self.fit.trial
         self.window = from_saved(Window, state["window"])
 
     def _restored(self, scales: Scales, weights: dict[str, Tensor]) -> Trial:

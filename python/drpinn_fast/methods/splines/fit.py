@@ -45,7 +45,7 @@ class SplineFit:
         self._system = BlockLeastSquares(offsets, quadrature.ridge.repeat_interleave(block))
 
     def _at(self, shares: Tensor) -> list[CollocatedTerm]:
-        return [term.at(self.trial, shares) for term in self.terms]
+        return [CollocatedTerm(term, self.trial, shares) for term in self.terms]
 
     def rms(self, weights: Tensor) -> Tensor:
         """The root mean square of each component in space, at the stage where it is largest."""

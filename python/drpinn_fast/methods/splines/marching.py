@@ -49,6 +49,7 @@ class _Window:
 
 class SplineMarching(Marching):
     problem: SpatialProblem
+    trial: SplineTrial
     most_attempts, most_tightening = 2, 0.1
     remedies = ("dr.Splines(most_units) with more units",)
 
@@ -77,10 +78,6 @@ class SplineMarching(Marching):
         least = [_LEAST_SIZE * speed * scales.time for speed in scales.speed]
         least = list(map(min, least, scales.size or least))  # if a check has found them smaller
         self._begin(self._cut(replace(scales, size=least), _FIRST_LENGTH * scales.time))
-
-    @property
-    def trial(self) -> SplineTrial:
-        return self._trial
 
     @property
     def _aim(self) -> float:
@@ -137,10 +134,8 @@ class SplineMarching(Marching):
         return plan.error > goals * self._aim and plan.expected < _WORTHWHILE * plan.error
 
     def _open(self, scales: Scales, network: SplineNetwork) -> None:
-        self._trial, self._fit = (
-            SplineTrial(self.problem, network, scales, self.settings.dtype),
-            None,
-        )
+        self.trial = SplineTrial(self.problem, network, scales, self.settings.dtype)
+        self._fit = None
         self.window.steps, self.window.left = 0, torch.inf
 
     def _moved(self, network: SplineNetwork, basis: Basis) -> SplineNetwork:

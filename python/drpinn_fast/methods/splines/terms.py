@@ -42,39 +42,33 @@ class SplineTerm:
         *,
         pace: float = 0.0,
     ) -> None:
-        self.sites, self.miss, self._weights = sites, miss, sites.padded(weights)
-        self._derivatives, self._pace = derivatives, pace
+        self.sites, self.miss, self.weights = sites, miss, sites.padded(weights)
+        self._derivatives, self.pace = derivatives, pace
         self.extra: Tensor | None = None  # further columns of its points
         self._last: tuple[Coefficients, Tensor] | None = None
 
-    def _operator(self, local: Coefficients) -> Tensor:
+    def operator(self, local: Coefficients) -> Tensor:
         if self._last is None or not all(map(torch.equal, local[:2], self._last[0][:2])):
             self._last = local, self.sites.combined(self._derivatives(local))
         return self._last[1]
-
-    def at(self, trial: SplineTrial, shares: Tensor) -> "CollocatedTerm":
-        x, problem, scales, dtype = self.sites.x, trial.problem, trial.scales, trial.dtype
-        end = scales.start + scales.length
-        # The data may jump at the window's end.
-        last = end - 2 * torch.finfo(dtype).eps * end - 1e-9 * scales.length
-        times = (scales.start + scales.length * shares).clamp(max=last)
-        points = [torch.cat([time.expand(len(x), 1), x], 1) for time in times]
-        operators = [self._operator(problem.local(p.to(dtype))) for p in points]
-        if self.extra is not None:
-            points = [torch.cat([p, self.extra], 1) for p in points]
-        now, slope = lagrange(trial.network.stages, shares[:, None])
-        slope = slope * (self._pace / scales.length)
-        return CollocatedTerm(self, torch.cat(points), operators, now, slope)
 
 
 class CollocatedTerm:
     """A term at some times of a window. Its residuals are (C, P, times, components)."""
 
-    def __init__(
-        self, term: SplineTerm, points: Tensor, operators: list[Tensor], now: Tensor, slope: Tensor
-    ) -> None:
-        self._term, self._points, self._operators = term, points, operators
-        self._now, self._slope = now, slope
+    def __init__(self, term: SplineTerm, trial: SplineTrial, shares: Tensor) -> None:
+        x, problem, scales, dtype = term.sites.x, trial.problem, trial.scales, trial.dtype
+        end = scales.start + scales.length
+        # The data may jump at the window's end.
+        last = end - 2 * torch.finfo(dtype).eps * end - 1e-9 * scales.length
+        times = (scales.start + scales.length * shares).clamp(max=last)
+        points = [torch.cat([time.expand(len(x), 1), x], 1) for time in times]
+        self._operators = [term.operator(problem.local(p.to(dtype))) for p in points]
+        if term.extra is not None:
+            points = [torch.cat([p, term.extra], 1) for p in points]
+        self._term, self._points = term, torch.cat(points)
+        self._now, slope = lagrange(trial.network.stages, shares[:, None])
+        self._slope = slope * (term.pace / scales.length)
 
     def _arguments(self, weights: Tensor) -> list[Tensor]:
         sites, firsts, states = self._term.sites, [], []
@@ -92,7 +86,7 @@ class CollocatedTerm:
 
     def _weighed(self, rows: Tensor) -> Tensor:
         whole = self._term.sites.padded(rows.unflatten(0, (len(self._now), -1)).transpose(0, 1))
-        weights = self._term._weights[:, :, None]
+        weights = self._term.weights[:, :, None]
         return whole * weights.view(*weights.shape, *[1] * (rows.ndim - 2))
 
     def residuals(self, weights: Tensor) -> Tensor:
