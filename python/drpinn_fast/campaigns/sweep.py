@@ -24,8 +24,8 @@ from drpinn_fast.solve.recipe import Recipe, fields_of
 from drpinn_fast.solve.run import solve
 from drpinn_fast.solve.solution import Solution, load
 from drpinn_fast.storage.archive import write_atomically
+from drpinn_fast.storage.migrations import file_names
 from drpinn_fast.storage.solutions import encode_solution
-from drpinn_fast.storage.sweeps import file_names
 
 
 @dataclass

@@ -1,8 +1,11 @@
 """Brings what earlier releases saved up to date, so that no other folder knows of them."""
 
 import functools
+import hashlib
 import inspect
-from collections.abc import Callable
+import json
+import re
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -79,3 +82,11 @@ class _FirstEdition(Edition):
 
 
 EDITIONS = {edition.number: edition for edition in (Edition(), _FirstEdition())}  # newest first
+
+
+def file_names(names: list[str], recipe: Fields) -> Iterator[str]:
+    """Today's name for the file of a sweep's run, and then those that earlier releases gave it."""
+    readable = "-".join(re.sub(r"[^A-Za-z0-9.=]+", "_", name)[:40] for name in names)
+    for edition in EDITIONS.values():
+        key = json.dumps(edition.run_key(names, recipe), sort_keys=True)
+        yield f"{readable.lstrip('.')}-{hashlib.sha256(key.encode()).hexdigest()[:12]}.safetensors"
