@@ -34,17 +34,12 @@ class Estimate(NamedTuple):
 @torch.no_grad()
 def estimate_error(problem: Problem, pieces: Pieces, limit: float) -> Estimate:
     """Raises a SteppingError or an EvaluationError if there is no sound estimate."""
-    return _ESTIMATORS.get(problem.classical_solver, _compared)(problem, pieces, limit)
+    if isinstance(problem, SpatialProblem) and problem.classical_solver == "simulation":
+        found = simulate_error(problem, pieces)
+        # No less than half of the most, so that a converged solution is within twice the limit.
+        error, gap = max(found.likely, found.high / 2), found.high * found.sizes.norm().item()
+        return Estimate(error, found.time, gap, found.sizes.tolist(), (found.low, found.high))
 
-
-def _simulated(problem: SpatialProblem, pieces: Pieces, limit: float) -> Estimate:
-    low, likely, high, time, sizes = simulate_error(problem, pieces)
-    # No less than half of the most, so that a converged solution is within twice the limit.
-    error, gap = max(likely, high / 2), high * sizes.norm().item()
-    return Estimate(error, time, gap, sizes.tolist(), (low, high))
-
-
-def _compared(problem: Problem, pieces: Pieces, limit: float) -> Estimate:
     def warm_start(points: Tensor) -> tuple[Tensor, Tensor]:
         state, rate = pieces.state_and_rate(points.to(pieces.dtype))
         return state.double(), rate.double()
@@ -66,6 +61,3 @@ def _compared(problem: Problem, pieces: Pieces, limit: float) -> Estimate:
             )
     sizes = reference.sizes.tolist()
     return Estimate(error, distance.time, distance.absolute, sizes, state=reference.state)
-
-
-_ESTIMATORS: dict[str, Callable[..., Estimate]] = {"simulation": _simulated}

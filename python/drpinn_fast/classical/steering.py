@@ -11,14 +11,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy.optimize
 import torch
-from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from drpinn_fast.classical.runge_kutta import Drift, RungeKutta
 from drpinn_fast.classical.selector import Controls, Frames, interpolate
 from drpinn_fast.classical.steering_cost import Objective, SteeringCost
 from drpinn_fast.problems.calling import EvaluationError, as_state, positive_number, whole_number
-from drpinn_fast.problems.context import plain_torch, solver_torch
+from drpinn_fast.problems.context import one_blas_thread, plain_torch, solver_torch
 from drpinn_fast.sets.values import Values, as_tensor
 
 _WEIGHT_UP, _MOST_RAISES = 100, 6  # of the terminal weight; the miss falls in proportion
@@ -181,15 +180,14 @@ def steer(
     return stages
 
 
+@one_blas_thread()
 def _minimized(
     objective: Objective, flat: np.ndarray, weight: float, most: int
 ) -> tuple[np.ndarray, int]:
     options = {"maxiter": most, "maxfun": 20 * most, "maxcor": 30, "ftol": 1e-13, "gtol": 1e-9}
-    # SciPy's BLAS threads would spin against torch's, over matrices too small for either.
-    with threadpool_limits(1, "blas"):
-        found = scipy.optimize.minimize(
-            objective, flat, (weight,), "L-BFGS-B", jac=True, options=options
-        )
+    found = scipy.optimize.minimize(
+        objective, flat, (weight,), "L-BFGS-B", jac=True, options=options
+    )
     return found.x, found.nit
 
 

@@ -8,12 +8,7 @@ import scipy.integrate
 import torch
 from torch import Tensor
 
-from drpinn_fast.checks.norms import (
-    Decay,
-    frames_of,
-    interior_grid,
-    spatial_problem_of,
-)
+from drpinn_fast.checks.norms import Decay, frames_of, interior_grid, spatial_problem_of
 from drpinn_fast.classical.splitting import relay_flow
 from drpinn_fast.paper.branches import BranchCloud, branch_cloud
 from drpinn_fast.problems import SpatialProblem

@@ -1,7 +1,6 @@
 """A picture of one solution."""
 
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +9,15 @@ from matplotlib.figure import Figure
 
 from drpinn_fast.plots.ordinary import draw_ordinary
 from drpinn_fast.plots.parabolic import MOST_COMPONENTS, draw_parabolic
-from drpinn_fast.problems import Problem, SpatialProblem
+from drpinn_fast.problems import SpatialProblem
 from drpinn_fast.solve.solution import Solution
-
-# For each family of problems: the figure's height, and what draws the panels beside the history.
-PANELS: dict[type, tuple[Callable[[Problem], float], Callable[[Figure, Solution], Any]]] = {
-    Problem: (lambda problem: 3.4, draw_ordinary),
-    SpatialProblem: (lambda problem: 3 + 3 * min(problem.dim, MOST_COMPONENTS), draw_parabolic),
-}
 
 
 def plot_solution(solution: Solution, path: str | os.PathLike[str] | None = None) -> Figure:
-    height, draw = next(PANELS[kind] for kind in type(solution.problem).__mro__ if kind in PANELS)
-    settings: dict[str, Any] = {"figsize": (11, height(solution.problem)), "layout": "constrained"}
+    height, draw = 3.4, draw_ordinary
+    if isinstance(solution.problem, SpatialProblem):
+        height, draw = 3 + 3 * min(solution.problem.dim, MOST_COMPONENTS), draw_parabolic
+    settings: dict[str, Any] = {"figsize": (11, height), "layout": "constrained"}
     if path is None:
         from matplotlib import pyplot  # so that pyplot.show() and notebooks display it
 

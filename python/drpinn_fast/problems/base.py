@@ -117,7 +117,8 @@ class Problem:
         self.observations, self.is_optimization = observations, True
         t, x = observations.t, observations.at
         if x.shape[1] != self.inputs - 1:
-            raise ValueError(f"the observations of this problem take {self._places_wanted()}")
+            wanted = f"at= of shape (N, {self.inputs - 1})" if self.inputs > 1 else "no at="
+            raise ValueError(f"the observations of this problem take {wanted}")
         # Times that were rounded to float32 may pass the horizon by that much.
         for level, where in (
             ((2 * t / self.horizon - 1).abs()[:, 0], f"the horizon [0, {self.horizon:g}]"),
@@ -130,9 +131,6 @@ class Problem:
                     f"lies outside {where}"
                 )
         observations.misses(self.initial_values(x))
-
-    def _places_wanted(self) -> str:
-        return "no at="
 
     def _fitted_data(self) -> dict[str, Any]:
         """The part of `plain_data` that describes the unknowns and the observations."""

@@ -1,5 +1,7 @@
 """The domain of a PDE, and the bounded convex sets that serve as one."""
 
+import functools
+
 import numpy as np
 import torch
 from scipy.spatial import ConvexHull, QhullError
@@ -151,10 +153,7 @@ class _Faceted(Domain):
 
 def _product(factors: Tensor) -> Tensor:
     # `prod` differentiates by dividing, which is slow and inexact near the boundary.
-    product, *rest = factors.split(1, -1)
-    for factor in rest:
-        product = product * factor
-    return product
+    return functools.reduce(torch.mul, factors.split(1, -1))
 
 
 def check_dimension(dim: int) -> None:

@@ -60,7 +60,11 @@ def scales_from(problem: Problem, x0: Tensor, target: Tensor | None, dtype: torc
     least = 0 * x0 if target is None else (target - x0) / horizon
     gamma = min(horizon, 4 * time) / _GAMMAS_PER_SPAN
     first = Scales(0.0, horizon, time, gamma, least.abs().tolist(), x0.tolist())
-    return _with_speeds(problem, first, _euler_probes(problem, first, dtype))
+    probes = _Probes(first, dtype)
+    with torch.no_grad(), contextlib.suppress(EvaluationError):
+        probes.slopes = measure_slopes(problem, probes.t, probes.x)
+        probes.euler(problem, time)
+    return _with_speeds(problem, first, probes)
 
 
 @torch.no_grad()
@@ -135,15 +139,6 @@ class _Probes:
         jacobian = drift_jacobians(problem, t, x, speed + (speed.max() or 1.0))
         self.quickest = torch.linalg.eigvals(jacobian).abs().max().item()
         return jacobian
-
-
-@torch.no_grad()
-def _euler_probes(problem: Problem, scales: Scales, dtype: torch.dtype) -> _Probes:
-    probes = _Probes(scales, dtype)
-    with contextlib.suppress(EvaluationError):
-        probes.slopes = measure_slopes(problem, probes.t, probes.x)
-        probes.euler(problem, scales.time)
-    return probes
 
 
 def _with_speeds(problem: Problem, scales: Scales, probes: _Probes) -> Scales:

@@ -153,9 +153,6 @@ class SpatialProblem(Problem):
     def find_kink(self, field: Callable[[Tensor], Tensor], dtype: torch.dtype) -> Tensor | None:
         return find_kink(field, self.region, self.horizon, dtype)
 
-    def _places_wanted(self) -> str:
-        return f"at= of shape (N, {self.space_dim})"
-
     def given_values(self, points: Tensor) -> dict[str, Tensor]:
         t, x = points[:, :1], points[:, 1:]
         values = {"domain": self.region.level(x), "u0": self.initial_values(x)}

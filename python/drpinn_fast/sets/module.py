@@ -133,11 +133,9 @@ class Projection(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         C = _mapped(self._template, "", self._fill)
-        return (
-            C.project(x)
-            if self._metric is None
-            else C.project(x, metric=self._fill(self._metric, ""))
-        )
+        if self._metric is None:
+            return C.project(x)
+        return C.project(x, metric=self._fill(self._metric, ""))
 
     def __getattr__(self, name: str) -> Any:
         if self._infinities and name in self._infinities:

@@ -1,7 +1,5 @@
 """The two ways in which a built-in set answers: by a kernel, or by becoming a simpler set."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from torch import Tensor
