@@ -10,7 +10,7 @@ from drpinn_fast.paper.reproduce import circumstances
 
 QUICK = ["projections", "relay"]
 PARTS = [*QUICK, "formulas", "steps", "constraints", "overhead", "scaling", "epochs", "solves"]
-PARTS += ["parabolic", "stopping", "control", "verdicts"]
+PARTS += ["parabolic", "stopping", "control", "verdicts", "intersections"]
 
 parser = argparse.ArgumentParser("bench", description=__doc__)
 parser.add_argument("parts", nargs="*", help=f"among {', '.join(PARTS)}; default: all")

@@ -141,10 +141,11 @@ def _optimality_errors(C: dr.ConvexSet, x: Tensor, y: Tensor) -> list[Tensor]:
     """y is in the set, and nothing in the set lies beyond it as seen from x."""
     gap = x - y
     if isinstance(C, dr.Intersection | dr.Affine | dr.Polyhedron):
-        A, b, E, e, lower, upper = C._constraints(x)[:6]
+        given = C._constraints(x)  # No case has two blocks of one kind.
+        (A, b), (E, e) = (blocks[0][:2] if blocks else (None, None) for blocks in given[:2])
         if x.shape[-1] > 1024:  # too wide for dense normals; the peers still have to agree
             return [gap.new_zeros(())]
-        program = Program(E, e, A, b, lower, upper)
+        program = Program(E, e, A, b, given.lower, given.upper)
         picks = range(0, len(x), max(1, len(x) // 64 if x.shape[-1] < 100 else len(x) // 2))
         return [torch.tensor([kkt_error(program, x[i], y[i]) for i in picks])]
     if isinstance(C, dr.SecondOrderCone):

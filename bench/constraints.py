@@ -57,6 +57,18 @@ def _first_call(case: Case) -> Callable[[], Tensor]:
     return run
 
 
+def _against_moreau(case: Case, upstream: Tensor, sizes: dict[str, int]) -> str:
+    """Our lead over its quicker method, forward and backward, and how far its gradient is off."""
+    runs, errors = {"ours": functools.partial(_backward, case, upstream)}, {}
+    expected = runs["ours"]()
+    for name, peer in program_peers.moreau_methods(case.program, upstream).items():
+        runs[name] = functools.partial(peer.project, case.x[: sizes[name]])
+        errors[name] = (runs[name]() - expected[: sizes[name]]).abs().amax(-1).median().item()
+    each = {name: seconds / sizes[name] for name, seconds in race(runs, 1).items()}
+    fastest = min(errors, key=lambda name: (errors[name] > _WRONG, each[name]))
+    return f"{each[fastest] / each['ours']:.1f}× {fastest} ({errors[fastest]:.0e})"
+
+
 def _contest(case: Case) -> list[str]:
     program, x = case.program, case.x
     y, upstream = program.build().project(x), normal(*x.shape, seed=3)
@@ -96,12 +108,14 @@ def _contest(case: Case) -> list[str]:
         f"{case.target}× {verdict(ratio >= case.target)}" if case.target else "",
         f"{each[fastest] / each['first']:.1f}×",
         f"{both:.2f}× {verdict(both <= 2) if case.target else ''}",
+        _against_moreau(case, upstream, sizes),
         "; ".join(f"{name} {duration(each[name])} ({errors[name]:.0e})" for name in errors),
     ]
 
 
 def main() -> None:
     columns = "ratio", "target", "ratio with new matrices", "with backward, over our forward (2)"
+    columns += ("with backward, against Moreau's (its error)",)
     heading("Constraint layers", "case; points", "ours, a point", *columns, "peers (error)")
     with one_core():
         for case in _cases():

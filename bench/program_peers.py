@@ -62,7 +62,8 @@ def by_daqp(program: Program, *, reduces: bool, warm: bool) -> Peer:
     return Peer(project, data)
 
 
-def by_moreau(program: Program, method: str) -> Peer:
+def by_moreau(program: Program, method: str, upstream: Tensor | None = None) -> Peer:
+    """Given `upstream`, it goes on through its backward pass, and returns the points' gradient."""
     E, e, G, h, lower, upper = program
     matrices, sides = [E, G], [e, h]
     for sign, bound in ((1, upper), (-1, lower)) if lower is not None else ():
@@ -83,7 +84,9 @@ def by_moreau(program: Program, method: str) -> Peer:
             pattern.crow_indices().numpy(),
             pattern.col_indices().numpy(),
             moreau.Cones(num_zero_cones=equal, num_nonneg_cones=rows - equal),
-            moreau.Settings(solver=method, device="cpu", batch_size=count),
+            moreau.Settings(
+                solver=method, device="cpu", batch_size=count, enable_grad=upstream is not None
+            ),
         )
         values = A[:, A[0] != 0] if rows_vary else A[0][A[0] != 0]
         solver.setup(np.ones((*values.shape[:-1], dim)), values)
@@ -93,9 +96,19 @@ def by_moreau(program: Program, method: str) -> Peer:
         solver, values, b = prepared(len(x))
         if rows_vary:
             solver.setup(np.ones(x.shape), values)
-        return torch.as_tensor(np.asarray(solver.solve(-x.numpy(), b).x))
+        y = solver.solve(-x.numpy(), b).x
+        found = y if upstream is None else -solver.backward(upstream[: len(x)].numpy())["dq"]
+        return torch.as_tensor(np.asarray(found))
 
     return Peer(project, prepared)
+
+
+def moreau_methods(program: Program, upstream: Tensor | None = None) -> dict[str, Peer]:
+    peers = {"Moreau, interior point": by_moreau(program, "ipm", upstream)}
+    rows = program.E if program.G is None else program.G
+    if rows.shape[-1] <= 500:  # its own limit for choosing this method
+        peers["Moreau, active set"] = by_moreau(program, "active_set", upstream)
+    return peers
 
 
 def for_program(program: Program) -> dict[str, Peer]:
@@ -106,10 +119,7 @@ def for_program(program: Program) -> dict[str, Peer]:
         for reduces in ((True, False) if program.E is not None else (False,))
         for warm in (False, True)
     }
-    peers["Moreau, interior point"] = by_moreau(program, "ipm")
-    rows = program.E if program.G is None else program.G
-    if rows.shape[-1] <= 500:  # its own limit for choosing this method
-        peers["Moreau, active set"] = by_moreau(program, "active_set")
+    peers |= moreau_methods(program)
     if program.G is None and len(program.E) == 1:
         peers["torch"] = Peer(torch_peers.capped_simplex(program.e.item()))
     return peers

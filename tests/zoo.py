@@ -111,6 +111,23 @@ ZOO = {
         lambda A, b: dr.Intersection(dr.Polyhedron(A, b), dr.Box(-1, 1), on_empty="nearest"),
         [normal(2, 3), -2 - positive(2)],
     ),
+    "corridor": (
+        3,
+        lambda b, u: (
+            dr.Polyhedron(torch.stack([CUTS[0], -2 * CUTS[0]]), b, "nearest") & dr.Box(-1, u)
+        ),
+        [-positive(2) / 4, positive(3)],
+    ),
+    "rows beyond a ball": (
+        3,
+        lambda A, b, a, E: dr.Polyhedron(A, b, "nearest") & dr.Ellipsoid(a) & dr.Affine(E, 0.1),
+        [normal(4, 3), -2 - positive(4), positive(3), normal(1, 3, seed=1)],
+    ),
+    "two blocks of rows": (
+        3,
+        lambda A, b, G, h: dr.Polyhedron(A, b) & dr.Polyhedron(CUTS, 0.5) & dr.Polyhedron(G, h),
+        [normal(2, 3), positive(2) / 2, normal(12, 3, seed=1), positive(12)],
+    ),
 }
 
 
@@ -137,7 +154,7 @@ def in_metric(name, metric=definite):
 # These are not Euclidean projections, so they go through the modes alone.
 IN_METRICS = {
     f"{name} in a metric": in_metric(name)
-    for name in ("small program", "program", "cut ellipsoid", "polytope", "ellipse")
+    for name in ("small program", "program", "cut ellipsoid", "corridor", "polytope", "ellipse")
 } | {"budget in weights": in_metric("budget", lambda dim: positive(dim).diag())}
 
 

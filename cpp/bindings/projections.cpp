@@ -9,7 +9,8 @@
 namespace drpinn {
 namespace {
 
-using Sizes = std::tuple<int, int, int, int>;  // kind, dim, count, equalities
+// The kind, the dimension, the count, and the rest of `Shape`'s numbers; then `Job::own`.
+using Sizes = std::tuple<int, int, int, int, int, int, int, unsigned>;
 using Place = std::tuple<int, int, std::uintptr_t, py::object>;
 
 // It may be used without the GIL, and must not outlive `place`.
@@ -39,6 +40,7 @@ unsigned view_operands(const py::list& entries, const Layout& layout, Index poin
                                       : py::reinterpret_borrow<py::object>(entry));
     Operand& operand = operands[p];
     operand.width = layout.parameter[p];
+    if (operand.width == 0 && values.size == 0) continue;  // a matrix without rows
     if (operand.width == 0) throw py::value_error("unexpected parameter");
     operand.rows = values.size / operand.width;
     const bool is_narrow = values.item_bytes == 4;
@@ -63,7 +65,7 @@ class Widened {
 #ifdef DR_CUDA
       if (is_narrow) throw py::value_error("parameters on a GPU must be float64");
 #else
-      if (operand.data && is_narrow != job.x.single) {
+      if (operand.data && is_narrow != job.x.single && !is_intersection(job.kind)) {
         throw py::value_error("a parameter must have the points' dtype");
       }
 #endif
@@ -100,11 +102,17 @@ Shape shape_of(Kind kind, const Sizes& sizes, const py::list& parameters) {
   shape.metric = has(part::metric);
   shape.round = has(part::axes);
   shape.rotated = has(part::rotation);
-  const bool rows_agree =
-      has(part::G) == (shape.count > 0) && has(part::E) == (shape.equalities > 0);
-  const bool paired = has(part::G) == has(part::h) && has(part::E) == has(part::e) &&
-                      has(part::upper) == shape.bounded;
-  if (!rows_agree || !paired || (!shape.round && (shape.rotated || has(part::center)))) {
+  shape.relaxes = traits_of(kind).on_empty == OnEmpty::relax;
+  shape.second_count = std::get<4>(sizes);
+  shape.second_equalities = std::get<5>(sizes);
+  shape.roundings = has(part::rounding) ? std::get<6>(sizes) : 0;
+  bool paired = has(part::upper) == shape.bounded;
+  for (int number = 0; number < kBlocks; ++number) {
+    const Block block = block_of(shape, number);
+    paired = paired && block.rows >= 0 && has(block.matrix) == has(block.limits()) &&
+             (block.rows == 0 || has(block.matrix));
+  }
+  if (!paired || (!shape.round && (shape.rotated || has(part::center)))) {
     throw py::value_error(
         "G and h, E and e, and the bounds come in pairs; a rotation or a center needs semi_axes");
   }
@@ -122,6 +130,8 @@ Widened view_job(Job& job, const Sizes& sizes, py::handle x, const py::list& par
   job.x.single = points.item_bytes == 4;
   job.x.data = points.checked(job.points * job.shape.dim, job.x.single ? 4 : 8, "x");
   const unsigned narrow = view_operands(parameters, layout, job.points, job.parameters);
+  if (!job.parameters[part::rounding].shared()) throw py::value_error("rounding must be shared");
+  job.own = std::get<7>(sizes);
   job.vector = reals_like(job.x, vector, points.size, "vector");
   job.face = TensorView(face).as<int>(job.points * layout.face, "face");
   job.dual = TensorView(dual).as<double>(job.points * layout.dual, "dual");
@@ -166,11 +176,29 @@ void backward(const Sizes& sizes, const Place& place, py::handle x, const py::li
   run_backward(job, placement_of(place));
 }
 
+void solve_face(const Sizes& sizes, const Place& place, py::handle x, const py::list& parameters,
+                py::handle face, py::handle dual, bool relaxation, py::handle right,
+                py::handle unknowns) {
+  BackwardJob job;
+  const Widened held = view_job(job, sizes, x, parameters, x, face, dual);
+  if (!is_intersection(job.kind) || face.is_none() || dual.is_none()) {
+    throw py::value_error("only an intersection with its saved faces has a linear system");
+  }
+  const Index numbers = job.points * system_width(job.shape);
+  job.system = relaxation ? System::relaxation : System::projection;
+  job.upstream = {TensorView(right).as<double>(numbers, "right"), false};
+  job.x_gradient = {TensorView(unknowns).as<double>(numbers, "unknowns"), false};
+  if (job.points == 0) return;
+  const py::gil_scoped_release unlocked;
+  run_backward(job, placement_of(place));
+}
+
 }  // namespace
 
 void bind_projections(py::module_& module) {
   module.def("forward", forward);
   module.def("backward", backward);
+  module.def("solve_face", solve_face);
 }
 
 }  // namespace drpinn

@@ -81,13 +81,19 @@ __global__ void backward_points(BackwardJob job, std::byte* scratch, std::size_t
   }
 }
 
+template <class Visitor>
+void with_kernel_of(const Job& job, Visitor visit) {
+  if (needs_relaxed(job)) return visit(Type<Relaxed>{});
+  with_kernel(job.kind, job.shape.dim, visit);
+}
+
 }  // namespace
 
 // Waits for the stream, since a bad set must raise at this call.
 Failure run_forward(const ForwardJob& job, const Placement& placement) {
   if (job.points == 0) return {};
   PackedFailure packed = kNoFailure;
-  with_kernel(job.kind, job.shape.dim, [&](auto type) {
+  with_kernel_of(job, [&](auto type) {
     using Runner = Worker<typename decltype(type)::type>;
     const std::size_t bytes = scratch_bytes<Runner>(job.shape);
     const Launch launch(job.points, bytes, placement);
@@ -104,7 +110,7 @@ Failure run_forward(const ForwardJob& job, const Placement& placement) {
 
 void run_backward(const BackwardJob& job, const Placement& placement) {
   if (job.points == 0) return;
-  with_kernel(job.kind, job.shape.dim, [&](auto type) {
+  with_kernel_of(job, [&](auto type) {
     using Runner = Worker<typename decltype(type)::type>;
     const std::size_t bytes = scratch_bytes<Runner>(job.shape);
     const Launch launch(job.points, bytes, placement);

@@ -23,14 +23,15 @@ void make_valid(Kind kind, int parameter, int dim, Numbers& values) {
 }
 
 // The same for the parts of an intersection, which may still be empty.
-void make_valid_part(int parameter, int dim, Numbers& values) {
+void make_valid_part(int parameter, int dim, bool may_clash, Numbers& values) {
   for (std::size_t i = 0; i < values.size(); ++i) {
     const std::size_t row = i / dim % dim;
     const std::size_t column = i % dim;
     double& value = values[i];
-    if (parameter == part::h || parameter == part::upper) value = std::abs(value);
+    const bool is_limit = parameter == part::h || parameter == part::h2;
+    if ((is_limit && !may_clash) || parameter == part::upper) value = std::abs(value);
     if (parameter == part::lower) value = -std::abs(value);
-    if (parameter == part::e || parameter == part::center)
+    if (parameter == part::e || parameter == part::e2 || parameter == part::center)
       value *= values.size() % 2 == 0 ? 0 : 0.01;
     if (parameter == part::axes) value = 0.5 + std::abs(value);
     if (parameter == part::metric) value = row == column ? dim : std::tanh(value);
@@ -42,9 +43,12 @@ Shape draw_shape(Kind kind, Dice& dice) {
   const Family family = traits_of(kind).family;
   const bool counted = family != Family::size && family != Family::bounds;
   Shape shape{dice.between(1, dice.between(2, 19)), counted ? dice.between(1, 40) : 0};
+  shape.relaxes = traits_of(kind).on_empty == OnEmpty::relax;
   if (family != Family::constraints || dice.between(0, 3) == 0) return shape;
   shape.count = dice.between(0, dice.between(0, 20));
   shape.equalities = dice.between(0, dice.between(0, shape.dim + 1));
+  shape.second_count = dice.between(0, 1) * dice.between(0, shape.count);
+  shape.second_equalities = dice.between(0, 1) * dice.between(0, shape.equalities);
   shape.bounded = dice.between(0, 1) == 1;
   shape.metric = dice.between(0, 2) == 0;
   shape.round = dice.between(0, 3) == 0;
@@ -56,8 +60,8 @@ bool is_given(const Job& job, int p) {
   if (!is_intersection(job.kind))
     return p != 3 || !job.distance;  // a tilted zonotope has no distance
   const Shape s = job.shape;
-  const bool given[] = {true,     true,    true,      true,    s.bounded, s.bounded,
-                        s.metric, s.round, s.rotated, s.round, false};
+  const bool given[] = {true,      true,    true,  true, s.bounded, s.bounded, s.metric, s.round,
+                        s.rotated, s.round, false, true, true,      true,      true};
   return given[p];
 }
 
@@ -124,7 +128,9 @@ class Trial {
   bool project() {
     const Outcome outcome = run_forward(job_, placement_).outcome;
     if (outcome.failed()) {
-      require(hostile_ || outcome.fault == Fault::empty, "a valid set was refused", seed_);
+      require(hostile_ ||
+                  outcome.fault == (job_.shape.relaxes ? Fault::hard_parts_empty : Fault::empty),
+              "a valid set was refused", seed_);
       return false;
     }
     require(may_be_nan() || is_finite(vector_.numbers()), "an answer is not finite", seed_);
@@ -159,6 +165,18 @@ class Trial {
     }
   }
 
+  void solve_face() {
+    if (!is_intersection(job_.kind) || !job_.save || job_.distance) return;
+    BackwardJob back;
+    static_cast<Job&>(back) = job_;
+    back.system = flip() ? System::projection : System::relaxation;
+    Array right(dice_.numbers(job_.points * system_width(job_.shape), false), false);
+    Array unknowns = right;
+    back.upstream = right.reals(), back.x_gradient = unknowns.reals();
+    run_backward(back, placement_);
+    require(hostile_ || is_finite(unknowns.numbers()), "a face's system has no solution", seed_);
+  }
+
  private:
   bool flip() { return dice_.between(0, 1) == 1; }
   Kind draw_kind() {
@@ -173,11 +191,13 @@ class Trial {
     for (int p = 0; p < kMaxParameters; ++p) {
       const Index width = layout.parameter[p];
       if (width == 0 || !is_given(job_, p)) continue;
-      const bool is_shared = shares_matrices && (p == part::G || p == part::E || p == part::metric);
+      const bool is_shared = shares_matrices && (p == part::G || p == part::G2 || p == part::E ||
+                                                 p == part::E2 || p == part::metric);
       const Index rows = !is_shared && flip() ? job_.points : 1;
       Numbers values = dice_.numbers(rows * width, hostile_);
       if (!hostile_ || dice_.between(0, 7) > 0) {
-        if (is_intersection(job_.kind)) make_valid_part(p, job_.shape.dim, values);
+        if (is_intersection(job_.kind))
+          make_valid_part(p, job_.shape.dim, job_.shape.relaxes, values);
         if (!is_intersection(job_.kind)) make_valid(job_.kind, p, job_.shape.dim, values);
       }
       const bool is_narrow = single_ && rows > 1 && traits_of(job_.kind).reads_float32;
@@ -202,7 +222,7 @@ class Trial {
 bool fuzz_projection(unsigned seed) {
   Trial trial(seed);
   const bool is_accepted = trial.project();
-  if (is_accepted) trial.pull_back();
+  if (is_accepted) trial.pull_back(), trial.solve_face();
   return is_accepted;
 }
 

@@ -3,12 +3,12 @@
 // that of row j is -λ_j p - a_j y, and that of Q is the symmetric part of p (x - y)'.
 #pragma once
 
-#include "kernels/constraints.hpp"
+#include "kernels/parts.hpp"
 
 namespace drpinn {
 
 // For one entry of the face, with a and λ in the caller's units.
-DR_FN void credit_constraint(Shape s, int entry, double adjoint, double price, const double* p,
+DR_FN void credit_constraint(Shape s, int entry, double adjoint, double multiplier, const double* p,
                              const double* y, Gradients gradients) {
   const int bound = entry - s.count - s.equalities;
   if (bound >= 0) {
@@ -16,11 +16,10 @@ DR_FN void credit_constraint(Shape s, int entry, double adjoint, double price, c
     return accumulate(gradients[is_low ? part::lower : part::upper], bound - (is_low ? s.dim : 0),
                       adjoint);
   }
-  const bool is_equality = entry >= s.count;
-  const int row = entry - (is_equality ? s.count : 0);
-  accumulate(gradients[is_equality ? part::e : part::h], row, adjoint);
-  accumulate(gradients[is_equality ? part::E : part::G], Index{row} * s.dim, -price, p, -adjoint, y,
-             s.dim);
+  const Block block = block_holding(s, entry);
+  const int row = entry - block.first;
+  accumulate(gradients[block.limits()], row, adjoint);
+  accumulate(gradients[block.matrix], Index{row} * s.dim, -multiplier, p, -adjoint, y, s.dim);
 }
 
 DR_FN void credit_metric(int dim, const double* p, const double* residual, Gradients gradients) {
@@ -30,11 +29,14 @@ DR_FN void credit_metric(int dim, const double* p, const double* residual, Gradi
   }
 }
 
-DR_FN bool wants_prices(Gradients gradients) { return gradients[part::G] || gradients[part::E]; }
+DR_FN bool wants_multipliers(Gradients gradients) {
+  return gradients[part::G] || gradients[part::E] || gradients[part::G2] || gradients[part::E2];
+}
 
 DR_FN bool wants_adjoints(Gradients gradients) {
-  return wants_prices(gradients) || gradients[part::h] || gradients[part::e] ||
-         gradients[part::lower] || gradients[part::upper];
+  return wants_multipliers(gradients) || gradients[part::h] || gradients[part::e] ||
+         gradients[part::h2] || gradients[part::e2] || gradients[part::lower] ||
+         gradients[part::upper];
 }
 
 }  // namespace drpinn

@@ -10,6 +10,7 @@
 #include "kernels/intersection.hpp"
 #include "kernels/job.hpp"
 #include "kernels/polytope.hpp"
+#include "kernels/relaxed.hpp"
 #include "kernels/simplex.hpp"
 #include "kernels/zonotope.hpp"
 
@@ -31,6 +32,11 @@ auto with_kernel(Kind kind, int dim, Visitor visit) {
     case Kind::cone: return visit(Type<Cone>{});
     default: throw std::invalid_argument("no kernel serves this kind");
   }
+}
+
+// Whether only `Relaxed` can do all of this job. A CPU gives it just the points that need it.
+inline bool needs_relaxed(const Job& job) {
+  return job.shape.relaxes || job.system != System::none;
 }
 
 inline Layout layout_of(Kind kind, Shape shape) {

@@ -22,24 +22,27 @@ namespace drpinn {
 using Index = std::int64_t;
 
 constexpr int kDynamic = 0;  // in place of a compile-time dimension
-constexpr int kMaxParameters = 11;
+constexpr int kMaxParameters = 15;
 constexpr double kEpsilon = DBL_EPSILON;
 constexpr double kPi = 3.14159265358979323846;
 constexpr double kInfinity = HUGE_VAL;
 // A relative quantity under this is taken for the rounding error of a few inner products.
 constexpr double kNoise = 64 * kEpsilon;
 
-// What a point gets where its set is empty: a fault, or a NaN row.
-enum class OnEmpty : std::uint8_t { fail, nan };
+// What a point gets where its set is empty: a fault, a NaN row, or the least violation.
+enum class OnEmpty : std::uint8_t { fail, nan, relax };
 
 struct Shape {
   int dim;
   int count;  // vertices, inequalities or generators; 0 for the other sets
   // The rest is for intersections: the number of equalities, and which other parts are there.
   int equalities = 0;
+  int second_count = 0, second_equalities = 0;  // how many of each are in the second block
+  int roundings = 0;                            // numbers in that parameter
   bool bounded = false, metric = false, round = false, rotated = false;
-  bool single = false;  // the caller's numbers were float32
-  unsigned narrow = 0;  // a bit for each parameter whose rows still are
+  bool relaxes = false;  // there is room to save how an empty set was relaxed
+  bool single = false;   // the caller's numbers were float32
+  unsigned narrow = 0;   // a bit for each parameter whose rows still are
 };
 
 struct Layout {
@@ -60,7 +63,9 @@ enum class Fault : std::uint8_t {
   unbounded,
   not_definite,
   flat,
+  hard_parts_empty,
   no_convergence,
+  inaccurate,
   no_answer  // never reported: the point gets a NaN row
 };
 
@@ -70,11 +75,14 @@ struct Outcome {
   DR_FN bool failed() const { return fault != Fault::none; }
 };
 
-// How many parameters a kernel reads, and whether its points may hold -infinity, as masks do.
+// How many parameters a kernel reads; whether its points may hold -infinity, as masks do; and
+// whether it has `solve_face`, the linear system from which higher derivatives are built.
 template <class Kernel>
 constexpr int kParametersOf = 4;
 template <class Kernel>
 constexpr bool kTakesMasks = false;
+template <class Kernel>
+constexpr bool kSolvesFaces = false;
 
 using Parameters = const double* const*;  // one set; an absent parameter is null
 using Gradients = double* const*;         // null where no gradient is wanted
@@ -92,6 +100,9 @@ struct Saved {
   const int* face;
   const double* dual;
 };
+
+// Which optimality conditions `solve_face` linearises.
+enum class System : std::uint8_t { none, projection, relaxation };
 
 // Hands out slices of a caller's buffer. Without a buffer it only measures.
 class Arena {

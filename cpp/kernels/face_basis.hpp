@@ -17,7 +17,15 @@ class FaceBasis {
         inverse_diagonal_(arena, capacity) {}
 
   DR_FN int rank() const { return rank_; }
-  DR_FN void clear() { rank_ = 0; }
+  DR_FN void clear() { rank_ = removals_ = 0; }
+  // Drops the last columns. Their directions stay in `q` until the basis next changes.
+  DR_FN void truncate(int rank) { rank_ = rank; }
+  // One over the least height of a column: about how much a solve amplifies rounding errors.
+  DR_FN double conditioning() const {
+    double most = 1;
+    for (int j = 0; j < rank_; ++j) most = larger(most, fabs(inverse_diagonal_[j]));
+    return most;
+  }
   DR_FN const double* q(int j) const { return q_ + Index{j} * dim_; }
 
   // Moves the part of v that lies in the span into `coordinates`, adding to them.
@@ -41,7 +49,8 @@ class FaceBasis {
     sweep(v, coordinates);
     const double height = length(v, dim_);
     // After cancellation what is left is not orthogonal to working precision; twice is enough.
-    if (4 * height >= max_abs(coordinates, rank_)) return height;
+    // Once the columns have been replaced many times over, even small losses would compound.
+    if (4 * height >= max_abs(coordinates, rank_) && removals_ <= 16 + 2 * capacity_) return height;
     sweep(v, coordinates);
     return length(v, dim_);
   }
@@ -59,7 +68,7 @@ class FaceBasis {
   // Drops a column. `carried` holds coordinates in Q, and turns with it; the direction that left
   // the span, and the coordinate along it, remain at index rank().
   DR_FN void remove(int column, double* carried) {
-    --rank_;
+    --rank_, ++removals_;
     for (int j = column; j < rank_; ++j) {
       for (int i = 0; i <= j + 1; ++i) r(i, j) = r(i, j + 1);
     }
@@ -156,7 +165,7 @@ class FaceBasis {
 
   Dimension<D> dim_;
   Dimension<D> capacity_;
-  int rank_ = 0;
+  int rank_ = 0, removals_ = 0;
   Buffer<double, D * D> q_;
   Buffer<double, D * D> r_;
   Buffer<double, D> inverse_diagonal_;

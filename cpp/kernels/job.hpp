@@ -51,10 +51,13 @@ struct Job {
   Index points = 0;
   Reals x;
   Operand parameters[kMaxParameters];
+  unsigned own = 0;       // a bit for each parameter that has batch axes
   bool distance = false;  // the squared distance rather than the projection
   Reals vector;           // the projection, or x minus it for the distance
   int* face = nullptr;
   double* dual = nullptr;
+  // A backward job that names one solves it instead, from `upstream` into `x_gradient`.
+  System system = System::none;
 };
 
 struct ForwardJob : Job {

@@ -20,6 +20,7 @@ enum class Kind : std::uint8_t {
   cone,
   intersection,
   intersection_or_nan,
+  intersection_or_nearest,
   count
 };
 
@@ -27,7 +28,7 @@ enum class Kind : std::uint8_t {
 enum class Family : std::uint8_t {
   vertices,
   generators,   // a matrix, and bounds on what it multiplies
-  constraints,  // those that `part` lists in kernels/constraints.hpp
+  constraints,  // those that `part` lists in kernels/parts.hpp
   bounds,
   size  // a radius, a total or semi-axes, perhaps with a place; or nothing at all
 };
@@ -54,6 +55,7 @@ DR_FN constexpr Traits traits_of(Kind kind) {
       {Kind::cone, Family::size, true, OnEmpty::fail},
       {Kind::intersection, Family::constraints, false, OnEmpty::fail},
       {Kind::intersection_or_nan, Family::constraints, false, OnEmpty::nan},
+      {Kind::intersection_or_nearest, Family::constraints, false, OnEmpty::relax},
   };
   static_assert(sizeof kTable / sizeof(Traits) == static_cast<std::size_t>(Kind::count));
   return kTable[static_cast<int>(kind)];

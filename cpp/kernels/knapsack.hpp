@@ -2,7 +2,7 @@
 // at which the row holds. Safeguarded Newton steps find it in a few passes over the coordinates.
 #pragma once
 
-#include "kernels/working_set.hpp"
+#include "kernels/constraints.hpp"
 
 namespace drpinn {
 
@@ -17,8 +17,10 @@ class Knapsack {
         high_(limits.high + 1),
         limits_(limits) {}
 
-  // Moves z to the set, and lists its face if there is room for one.
-  DR_LARGE Fault solve(double* z, int* face) const {
+  // Moves z to the set, and lists its face if there is room for one. If the set is empty, z is the
+  // corner that comes closest.
+  DR_LARGE Fault solve(double* z, int* face) {
+    Fault fault = Fault::none;
     const double precision = (8 + sqrt(static_cast<double>(dim_))) * kEpsilon;
     double tau = 0;
     Level level = measure(z, tau);
@@ -38,9 +40,8 @@ class Knapsack {
       } else if (left < -DBL_MAX || right > DBL_MAX) {
         if (level.slope == 0) next = past_next_breakpoint(z, tau, excess);
         if (std::isnan(next)) {
-          const double blur = WorkingSet<kDynamic>::kRoundings * limits_.rounding;
-          if (fabs(excess) <= blur * level.size) break;
-          return Fault::empty;
+          fault = Fault::empty;
+          break;
         }
         if (step > kPatience && fabs(next - tau) < fabs(tau)) next = tau + copysign(tau, excess);
       } else if (!(next > left && next < right)) {
@@ -50,12 +51,27 @@ class Knapsack {
       if (tau > left && tau < right) continue;
       // τ has no digits left, so it becomes the new origin.
       add_scaled(z, -tau, row_, dim_);
+      travelled_ += fabs(tau);
       tau = 0, left = -kInfinity, right = kInfinity;
     }
     add_scaled(z, -tau, row_, dim_);
+    travelled_ += fabs(tau);
     if (face) list_face(z, is_tight, face);
     for (int i = 0; i < dim_; ++i) z[i] = smaller(larger(z[i], low_[i]), high_[i]);
-    return Fault::none;
+    return fault;
+  }
+
+  // Whether the error in the answer z is likely to be under `bound`. The rounding of a long way is
+  // harmless if it moves all the free variables alike.
+  DR_FN bool is_within(const double* z, double bound) const {
+    if (kEpsilon * travelled_ <= bound) return true;
+    double entry = 0;
+    for (int i = 0; i < dim_; ++i) {
+      if (row_[i] == 0 || z[i] == low_[i] || z[i] == high_[i]) continue;
+      if (entry != 0 && fabs(row_[i]) != entry) return false;
+      entry = fabs(row_[i]);
+    }
+    return true;
   }
 
  private:
@@ -128,6 +144,7 @@ class Knapsack {
   int dim_;
   const double *row_, *low_, *high_;
   const Limits& limits_;
+  double travelled_ = 0;
 };
 
 }  // namespace drpinn

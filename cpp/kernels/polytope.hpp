@@ -5,6 +5,7 @@
 #pragma once
 
 #include "kernels/face_basis.hpp"
+#include "kernels/far_points.hpp"
 #include "kernels/table.hpp"
 
 namespace drpinn {
@@ -32,7 +33,8 @@ class Polytope {
         coordinates_(arena, width_),
         weights_(arena, width_),
         affine_(arena, width_),
-        corral_(arena, width_) {}
+        corral_(arena, width_),
+        gains_(arena.take<double>(s.count)) {}
 
   // Centres the hull and scales it to the unit cube, so tolerances follow its size and place.
   DR_FN Outcome bind(Parameters parameters) {
@@ -63,28 +65,10 @@ class Polytope {
   // The search may start from a `guess` at the face, of that many vertices.
   DR_FN Outcome project(const double* x, double* y, State state, const int* guess = nullptr,
                         int guessed = 0) {
-    start(x, guess);
-    if (guessed > 1) adopt(guess + 1, guessed - 1);
-    for (Index step = 0; !inside(); ++step) {
-      const Best best = table_.scan(residual_);
-      if (best.score - table_.score(corral_[0]) <= noise_ * distance_) break;
-      if (step == iteration_limit(shape_)) return {Fault::no_convergence, 0};
-      if (!admit(best.row, noise_)) break;
-      const int newest = basis_.rank() - 1;
-      target_[newest] = dot(basis_.q(newest), residual_, dim_);
-      add_scaled(residual_, -target_[newest], basis_.q(newest), dim_);
-      descend();
-    }
-    if (inside()) {
-      copy(x, y, dim_);
-    } else {
-      const double* base = vertex(corral_[0]);
-      copy(base, y, dim_);
-      for (int j = 1; j <= basis_.rank(); ++j) {
-        for (int i = 0; i < dim_; ++i) y[i] += weights_[j] * (vertex(corral_[j])[i] - base[i]);
-      }
-    }
-    if (state.face) save(state);
+    if (!search(x, guess, guessed)) return {Fault::no_convergence, 0};
+    if (distance_ > kFarPoint * radius() && !inside() && has_rivals())
+      return project_far(x, y, state);
+    answer(x, y, state);
     return {};
   }
 
@@ -127,6 +111,114 @@ class Polytope {
  private:
   DR_FN const double* vertex(int k) const { return vertices_ + Index{k} * dim_; }
   DR_FN bool inside() const { return basis_.rank() == dim_ || distance_ <= noise_ / 16; }
+
+  DR_FN double radius() const { return noise_ / kNoise; }
+
+  DR_FN bool search(const double* x, const int* guess, int guessed) {
+    start(x, guess);
+    if (guessed > 1) adopt(guess + 1, guessed - 1);
+    for (Index step = 0; !inside(); ++step) {
+      const Best best = table_.scan(residual_);
+      if (best.score - table_.score(corral_[0]) <= noise_ * distance_) break;
+      if (step == iteration_limit(shape_)) return false;
+      if (!admit(best.row, noise_)) break;
+      const int newest = basis_.rank() - 1;
+      target_[newest] = dot(basis_.q(newest), residual_, dim_);
+      add_scaled(residual_, -target_[newest], basis_.q(newest), dim_);
+      descend();
+    }
+    return true;
+  }
+
+  DR_FN void answer(const double* x, double* y, State state) {
+    if (inside()) {
+      copy(x, y, dim_);
+    } else {
+      const double* base = vertex(corral_[0]);
+      copy(base, y, dim_);
+      for (int j = 1; j <= basis_.rank(); ++j) {
+        for (int i = 0; i < dim_; ++i) y[i] += weights_[j] * (vertex(corral_[j])[i] - base[i]);
+      }
+    }
+    if (state.face) save(state);
+  }
+
+  // Vertices that score under this are certainly not on the nearest face.
+  DR_FN double rival_level() const { return table_.score(corral_[0]) - 4 * tie_ * distance_; }
+  DR_FN bool has_rivals() const { return table_.count_scores_from(rival_level()) > 1; }
+
+  // See kernels/far_points.hpp. The search runs again with the best vertex in place of each that is
+  // ruled out.
+  DR_LARGE Outcome project_far(const double* x, double* y, State state) {
+    const bool may_be_plain = distance_ <= kFarthestPlain * radius();
+    const int base = rule_out(x);
+    const auto kept = [&](int k) { return k >= 0 && gains_[k] < -DBL_MAX ? base : k; };
+    const bool is_near = find_near_point(base, y);
+    for (int k = 0; is_near && k < shape_.count; ++k) {
+      for (int i = 0; i < dim_; ++i) table_.at(k, i) = table_.at(kept(k), i);
+    }
+    table_.pad();
+    if (!is_near) copy(x, y, dim_);
+    const bool is_found = (is_near || may_be_plain) && search(y, nullptr, 0);
+    if (is_found) {
+      for (int j = 0; is_near && j <= basis_.rank(); ++j) corral_[j] = kept(corral_[j]);
+      if (!inside()) answer(x, y, {});
+      if (state.face) save(state);
+      for (int j = 0; is_near && state.face && j < width_; ++j) state.face[j] = kept(state.face[j]);
+    }
+    const double* vertices = vertices_;
+    bind(&vertices);
+    return {is_found ? Fault::none : Fault::inaccurate, 0};
+  }
+
+  // Sets each vertex's gain, its edge from the best one times x less that one, and returns the
+  // best. A vertex of the nearest face trails by at most the squared diameter; the others get
+  // -infinity.
+  DR_FN int rule_out(const double* x) {
+    const double most = 4 * radius() * radius();
+    const double level = rival_level() - most;
+    for (int k = 0; k < shape_.count; ++k) gains_[k] = table_.score(k) >= level ? 0 : -kInfinity;
+    int base = corral_[0];
+    for (int round = 0; round < shape_.count; ++round) {
+      int best = base;
+      gains_[base] = 0;
+      for (int k = 0; k < shape_.count; ++k) {
+        if (gains_[k] < -DBL_MAX) continue;
+        const double gain =
+            scale_ * exact_product(x, vertex(base), vertex(k), vertex(base), 1, scale_, dim_);
+        gains_[k] = gain < -most ? -kInfinity : gain;
+        best = gains_[k] > gains_[best] ? k : best;
+      }
+      if (!(gains_[best] > most)) break;
+      base = best;
+    }
+    return base;
+  }
+
+  // The point of the rivals' affine hull that has their gains. False if rounding leaves it in
+  // doubt.
+  DR_FN bool find_near_point(int base, double* near) {
+    basis_.clear();
+    corral_[0] = base;
+    const double clearances[] = {1e-3 * radius(), 16 * tie_};
+    for (const double clearance : clearances) {
+      for (int k = 0; k < shape_.count; ++k) {
+        if (gains_[k] >= -DBL_MAX) admit(k, clearance);
+      }
+    }
+    for (int j = 0; j < basis_.rank(); ++j) target_[j] = gains_[corral_[j + 1]];
+    basis_.solve_transposed(target_);
+    fill<double>(residual_, 0, dim_);
+    basis_.add_combination(residual_, 1, target_);
+    bool fits = length(residual_, dim_) <= kFarthestPlain * radius();
+    for (int k = 0; fits && k < shape_.count; ++k) {
+      for (int i = 0; i < dim_; ++i) edge_[i] = table_.at(k, i) - table_.at(base, i);
+      const double miss = fabs(dot(edge_, residual_, dim_) - gains_[k]);
+      fits = gains_[k] < -DBL_MAX || miss <= kNearPointFit * radius() * radius();
+    }
+    for (int i = 0; i < dim_; ++i) near[i] = vertex(base)[i] + residual_[i] / scale_;
+    return fits;
+  }
 
   DR_FN void start(const double* x, const int* first) {
     // Beyond this distance the whole hull is under one ulp of x, and only the direction counts.
@@ -237,6 +329,7 @@ class Polytope {
   Buffer<double, D> origin_, residual_, edge_;
   Buffer<double, kOneMore<D>> target_, coordinates_, weights_, affine_;
   Buffer<int, kOneMore<D>> corral_;
+  double* gains_;
   const double* vertices_ = nullptr;
   double scale_ = 1, noise_ = 0, tie_ = 0, distance_ = 0, swept_at_ = 0;
 };

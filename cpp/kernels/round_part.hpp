@@ -2,8 +2,8 @@
 // finite semi-axis and S = R diag(ρ² / axes²) R'. An infinite semi-axis makes it a cylinder.
 #pragma once
 
-#include "kernels/constraints.hpp"
 #include "kernels/ellipsoid.hpp"
+#include "kernels/parts.hpp"
 
 namespace drpinn {
 
@@ -64,14 +64,14 @@ class RoundPart {
     return form;
   }
 
-  // The gradient in S is -price p v' - adjoint v v' / 2, and this passes it on.
-  DR_LARGE void pull_back(const double* v, const double* p, double price, double adjoint,
+  // The gradient in S is -multiplier p v' - adjoint v v' / 2, and this passes it on.
+  DR_LARGE void pull_back(const double* v, const double* p, double multiplier, double adjoint,
                           Gradients gradients) {
     to_local(v, local_);
     to_local(p, other_);
     for (int k = 0; k < dim_; ++k) {
-      const double pull = weights_[k] * (price * other_[k] + adjoint * local_[k]);
-      const double own = weights_[k] * price * local_[k];
+      const double pull = weights_[k] * (multiplier * other_[k] + adjoint * local_[k]);
+      const double own = weights_[k] * multiplier * local_[k];
       if (axes_[k] > 0) {
         accumulate(gradients[part::axes], k, (pull * local_[k] + own * other_[k]) / axes_[k]);
       }

@@ -64,6 +64,13 @@ DR_FN double max_abs(const double* v, int n) {
   return most;
 }
 
+// The least magnitude that is not zero, up to `most`; 0 if there is none.
+DR_FN double least_of(const double* v, int n, double most) {
+  double least = smaller(max_abs(v, n), most);
+  for (int i = 0; i < n; ++i) least = v[i] != 0 ? smaller(least, fabs(v[i])) : least;
+  return least;
+}
+
 // The Euclidean norm, also where the squares overflow or vanish.
 DR_FN double length(const double* v, int n) {
   const double squares = dot(v, v, n);

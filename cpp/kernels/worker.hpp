@@ -33,24 +33,20 @@ class Worker {
   }
 
   DR_FN Outcome forward(const ForwardJob& job, Index point) {
-    if (bind(job, point).failed()) return verdict_;
     State state{nullptr, nullptr};
     if (job.save) state = {job.face + point * layout_.face, job.dual + point * layout_.dual};
+    if (job.save && job.shape.relaxes) clear(state);
     job.x.load(point, dim_, x_);
-    bool answered = all_finite(x_, dim_);
-    if constexpr (kTakesMasks<Kernel>) answered = answered || kernel_.takes_masked(x_);
-    if (answered) {
-      const Outcome outcome = kernel_.project(x_, y_, state);
-      const bool lenient = traits_of(job.kind).on_empty == OnEmpty::nan;
-      const bool excused =
-          outcome.fault == Fault::no_answer || (lenient && outcome.fault == Fault::empty);
-      if (outcome.failed() && !excused) return outcome;
-      answered = !excused;
+    Outcome outcome = bind(job, point);
+    if (!outcome.failed()) {
+      bool is_valid = all_finite(x_, dim_);
+      if constexpr (kTakesMasks<Kernel>) is_valid = is_valid || kernel_.takes_masked(x_);
+      outcome = is_valid ? kernel_.project(x_, y_, state) : Outcome{Fault::no_answer};
     }
-    if (!answered) {
+    if (outcome.failed()) {
+      if (!gets_nan_row(job, outcome)) return outcome;
       fill<double>(y_, NAN, dim_);
-      if (job.save) fill(state.face, -1, layout_.face);
-      if (job.save) fill(state.dual, 0.0, layout_.dual);
+      if (job.save) clear(state);
     }
     if (job.distance) {
       for (int i = 0; i < dim_; ++i) y_[i] = x_[i] - y_[i];
@@ -73,6 +69,9 @@ class Worker {
     for (int p = 0; p < kParameters; ++p) targets[p] = gradients[p].row(point);
     const Saved saved{x_, y_, residual_, job.face ? job.face + point * layout_.face : nullptr,
                       job.dual ? job.dual + point * layout_.dual : nullptr};
+    if constexpr (kSolvesFaces<Kernel>) {
+      if (job.system != System::none) return solve_face(job, saved, point);
+    }
     if (!all_finite(given, dim_)) {
       fill<double>(x_gradient_, NAN, dim_);
     } else if (job.distance) {
@@ -90,13 +89,45 @@ class Worker {
  private:
   static constexpr int kParameters = kParametersOf<Kernel>;
 
-  // Points `set_` at this point's set.
+  DR_FN void clear(State state) const {
+    fill(state.face, -1, layout_.face);
+    fill(state.dual, 0.0, layout_.dual);
+  }
+
+  // Where an empty set gives a NaN row, so does a NaN among the numbers that are the point's own.
+  DR_LARGE static bool gets_nan_row(const Job& job, Outcome outcome) {
+    if (outcome.fault == Fault::no_answer) return true;
+    if (traits_of(job.kind).on_empty != OnEmpty::nan) return false;
+    const bool is_nan = outcome.fault == Fault::not_finite || outcome.fault == Fault::bad_bounds;
+    return outcome.fault == Fault::empty || (is_nan && (job.own >> outcome.parameter & 1U) != 0);
+  }
+
+  // All in float64. A row without an answer gets zeros.
+  DR_FN void solve_face(const BackwardJob& job, const Saved& saved, Index point) {
+    const int width = Kernel::width_of_system(job.shape);
+    const double* right = static_cast<const double*>(job.upstream.data) + point * width;
+    double* unknowns = static_cast<double*>(job.x_gradient.data) + point * width;
+    const bool is_zero = all_finite(right, width) && max_abs(right, width) == 0;
+    if (is_zero || !all_finite(saved.y, dim_)) return fill(unknowns, 0.0, width);
+    kernel_.solve_face(set_, saved, job.system, right, unknowns);
+  }
+
+  // Points `set_` at this point's set. After the first, only what differs by point is looked at.
   DR_FN void locate(const Job& job, Index point) {
-    for (int p = 0; p < kParameters; ++p) {
+    if (varying_ < 0) {
+      varying_ = 0;
+      for (int p = 0; p < kParameters; ++p) {
+        set_[p] = job.parameters[p].data;
+        starts_[p] = -1;
+        if (!job.parameters[p].shared()) places_[varying_++] = p;
+      }
+    }
+    for (int k = 0; k < varying_; ++k) {
+      const int p = places_[k];
       const Operand& operand = job.parameters[p];
       const Index start = operand.start(point);
-      if (set_[p] && start == starts_[p]) continue;
-      bound_ = bound_ && !operand.data;
+      if (start == starts_[p]) continue;
+      bound_ = false;
       starts_[p] = start;
       set_[p] = widened_[p] ? widened_[p] : operand.data + start;
       const auto* narrow = reinterpret_cast<const float*>(operand.data);
@@ -111,6 +142,8 @@ class Worker {
   const double* set_[kParameters] = {};
   double* widened_[kParameters] = {};
   Index starts_[kParameters] = {};
+  int places_[kParameters] = {};  // of the parameters that differ by point
+  int varying_ = -1;
   Outcome verdict_;
   bool bound_ = false;
 };

@@ -10,7 +10,7 @@ namespace drpinn {
 template <int D>
 class WorkingSet {
  public:
-  DR_FN static int capacity(Shape s) { return smaller(s.dim, Normals<D>::most_rows(s)); }
+  DR_FN static int capacity(Shape s) { return smaller(s.dim, most_rows(s)); }
 
   DR_FN WorkingSet(Shape s, Arena& arena)
       : basis(arena, s.dim, capacity(s)),
@@ -51,27 +51,13 @@ class WorkingSet {
     return 0;
   }
 
-  // The same for a constraint's normal, but 0 if it depends on those held, up to `rounding`.
-  DR_LARGE double resolve(int constraint, double rounding) {
+  // The same for a constraint's normal, but 0 if it depends on those held, up to the rounding of
+  // their entries and of our arithmetic.
+  DR_LARGE double resolve(int constraint) {
     const double height = decompose(normal(constraint));
-    if (height <= normals_->noise() * amplified) return 0;
-    // Half precision is taken at its word, or rows a degree apart would count as one.
-    const double blur = kRoundings * smaller<double>(rounding, FLT_EPSILON);
-    if (height > blur * amplified) return height;
-    return height * height > blur * sensitivity(constraint, remainder) ? height : 0;
-  }
-
-  // How far the last constraint's combination can move at v, per relative change of the normals'
-  // entries. Entry by entry, so that it does not depend on the units of the variables.
-  DR_LARGE double sensitivity(int constraint, const double* v) {
-    double sum = 0;
-    for (int j = -1; j < rank(); ++j) {
-      const double* row = j < 0 ? normal(constraint) : normals_->row(held[j]);
-      double terms = 0;
-      for (int i = 0; i < dim_; ++i) terms += fabs(row[i] * v[i]);
-      sum += terms * (j < 0 ? 1 : fabs(exchange[j]));
-    }
-    return sum;
+    if (height <= normals_->noise() * (amplified + 8 * smaller(amplified, 64.0))) return 0;
+    if (height > kRoundings * FLT_EPSILON * amplified * normals_->metric.spread()) return height;
+    return height * height > blur_along_remainder(constraint) ? height : 0;
   }
 
   // Holds the constraint that `resolve` has just found independent.
@@ -130,9 +116,6 @@ class WorkingSet {
     }
   }
 
-  // What each rounding of the caller's numbers may have become, by the time that they arrive.
-  static constexpr double kRoundings = 3;
-
   FaceBasis<D> basis;
   Buffer<int, D> held;
   Buffer<double, D> free;  // 1 or 0 for each variable
@@ -141,6 +124,29 @@ class WorkingSet {
   int fixed = 0;
 
  private:
+  // How much of the last constraint's product with its remainder the rounding of the caller's
+  // entries can explain. It goes entry by entry, so that the variables' units do not matter.
+  DR_LARGE double blur_along_remainder(int constraint) {
+    copy(remainder, weights_, dim_);
+    normals_->metric.point_from_z(weights_);
+    const double dust = 4 * kEpsilon * length(weights_, dim_);  // of entries that are rounded zeros
+    double sum = 0;
+    for (int j = -1; j < rank(); ++j) {
+      const int c = j < 0 ? constraint : held[j];
+      double terms = 0;
+      double largest = 0;
+      normals_->parts.for_each_entry(c, [&](int i, double a) {
+        terms += fabs(a * weights_[i]);
+        largest = larger(largest, fabs(a));
+      });
+      // Half precision is taken at its word, or rows a degree apart would count as one.
+      const double rounding = smaller<double>(normals_->parts.matrix_rounding(c), FLT_EPSILON);
+      sum += (rounding * terms + dust * largest) * normals_->scale(c) *
+             (j < 0 ? 1 : fabs(exchange[j]));
+    }
+    return kRoundings * sum;
+  }
+
   DR_FN const double* normal(int constraint) {
     const int axis = constraint - normals_->rows();
     if (axis < 0) return normals_->row(constraint);

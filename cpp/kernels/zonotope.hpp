@@ -7,6 +7,7 @@
 #pragma once
 
 #include "kernels/face_basis.hpp"
+#include "kernels/far_points.hpp"
 
 namespace drpinn {
 
@@ -33,36 +34,34 @@ class Zonotope {
         column_(arena.take<double>(s.dim)),
         coordinates_(arena.take<double>(width_)),
         move_(arena.take<double>(width_)),
-        free_(arena.take<int>(width_)) {}
+        free_(arena.take<int>(width_)),
+        narrowed_(arena.take<double>(2 * Index{s.count})),
+        near_(arena.take<double>(s.dim)) {}
 
   DR_FN Outcome bind(Parameters parameters) {
     view(parameters);
     if (!all_finite(matrix_, Index{shape_.dim} * shape_.count)) return {Fault::not_finite, 0};
     if (!bounds_hold_a_point(lower_, upper_, shape_.count)) return {Fault::bad_bounds, 1};
     if (tilt_ && !all_finite(tilt_, shape_.count)) return {Fault::not_finite, 3};
+    extent_ = 0, is_endless_ = false;
     for (int k = 0; k < shape_.count; ++k) {
       load_column(k, 1);
       const double norm = length(column_, shape_.dim);
       norms_[k] = norm > DBL_MIN ? norm : 1;
+      const double range = upper_[k] - lower_[k];
+      is_endless_ = is_endless_ || range > DBL_MAX;
+      extent_ = range > DBL_MAX ? extent_ : larger(extent_, norm * range);
     }
     return {};
   }
 
   DR_FN Outcome project(const double* x, double* y, State state) {
-    start(x);
-    for (Index step = 0;; ++step) {
-      const int entering = steepest();
-      if (entering < 0) break;
-      if (step == iteration_limit(shape_)) return {Fault::no_convergence, 0};
-      if (!release(entering)) return {Fault::unbounded, 3};
-    }
-    if (max_abs(residual_, shape_.dim) == 0) {
-      copy(x, y, shape_.dim);
-    } else {
-      for (int i = 0; i < shape_.dim; ++i) y[i] = dot(row(i), u_, shape_.count);
-    }
-    if (state.face) save(state);
-    return {};
+    Fault fault = search(x, y);
+    if (fault == Fault::none && !tilt_ && distance_ > kFarPoint * extent_)
+      fault = project_far(x, y, state);
+    else if (fault == Fault::none && state.face)
+      save(state);
+    return {fault, fault == Fault::unbounded ? 3 : 0};
   }
 
   // With C the free columns and g = C a + g_normal, the point's gradient is C a and the tilt's is
@@ -100,6 +99,8 @@ class Zonotope {
   }
 
  private:
+  static constexpr int kMostScanned = 256;
+
   DR_FN void view(Parameters parameters) {
     matrix_ = parameters[0];
     lower_ = parameters[1];
@@ -132,6 +133,122 @@ class Zonotope {
         accumulate(gradients[1], k, along);
       }
     }
+  }
+
+  DR_LARGE Fault search(const double* x, double* y) {
+    start(x);
+    if (shape_.count > kMostScanned && !sweep_columns(x)) return Fault::unbounded;
+    for (Index step = 0;; ++step) {
+      const int entering = steepest();
+      if (entering < 0) break;
+      if (step == iteration_limit(shape_)) return Fault::no_convergence;
+      if (!release(entering)) return Fault::unbounded;
+    }
+    if (max_abs(residual_, shape_.dim) == 0) {
+      copy(x, y, shape_.dim);
+    } else {
+      for (int i = 0; i < shape_.dim; ++i) y[i] = dot(row(i), u_, shape_.count);
+    }
+    return Fault::none;
+  }
+
+  // With many columns a scan for each step would take time in their square. So they first take
+  // turns, until few of them move. False if there is no optimum.
+  DR_LARGE bool sweep_columns(const double* x) {
+    constexpr int kMostSweeps = 500;
+    for (int sweep = 0, moved = kMostScanned; moved >= 4 && sweep < kMostSweeps; ++sweep) {
+      moved = 0;
+      distance_ = length(residual_, shape_.dim);
+      for (int k = 0; k < shape_.count && (tilt_ || distance_ > 0); ++k) {
+        load_column(k, norms_[k]);
+        const double slope = slopes_[k] = dot(column_, residual_, shape_.dim) + unit_tilt(k);
+        bool stays = fabs(slope) <= slope_noise(k) || u_[k] == (slope > 0 ? upper_[k] : lower_[k]);
+        for (int j = 0; j < basis_.rank(); ++j) stays = stays || free_[j] == k;
+        if (stays) continue;
+        if (!admit(k, kNoise / 2) && !trade(k)) return false;
+        settle();
+        distance_ = length(residual_, shape_.dim);
+        ++moved;
+      }
+      // So many updates have left their rounding in the residual.
+      for (int i = 0; i < shape_.dim; ++i) residual_[i] = x[i] - dot(row(i), u_, shape_.count);
+      settle();
+    }
+    for (int j = 0; j < basis_.rank(); ++j) barred_[free_[j]] = true;
+    return true;
+  }
+
+  // The scale of the answer. A cone has none of its own, so the point's least numbers give one.
+  DR_FN double size_at(const double* x, const double* y) const {
+    const double unit =
+        larger(least_of(x, shape_.dim, kInfinity), smaller(max_abs(x, shape_.dim), 1.0));
+    return larger(larger(extent_, length(y, shape_.dim)), is_endless_ ? unit : 0);
+  }
+
+  // See kernels/far_points.hpp. Each round pins the variables that the point clearly presses on
+  // their bounds, and searches again from a near point.
+  DR_LARGE Fault project_far(const double* x, double* y, State state) {
+    constexpr int kMostRounds = 60;  // each takes six digits off the distance
+    const double *lower = lower_, *upper = upper_;
+    const bool may_be_plain = distance_ <= kFarthestPlain * size_at(x, y);
+    copy(lower, narrowed_, shape_.count);
+    copy(upper, narrowed_ + shape_.count, shape_.count);
+    lower_ = narrowed_, upper_ = narrowed_ + shape_.count;
+    bool is_sound = true;
+    for (int round = 0; distance_ > kFarPoint * size_at(x, y) && pin_pressed() > 0; ++round) {
+      const double before = distance_;
+      const double miss = find_near_point(x, y);
+      is_sound = search(near_, y) == Fault::none && miss <= kNearPointFit * size_at(x, y) &&
+                 distance_ <= kFarthestPlain * size_at(x, y);
+      if (round == kMostRounds || !(2 * distance_ < before)) break;
+    }
+    if (is_sound && state.face) save(state);
+    lower_ = lower, upper_ = upper;
+    if (is_sound) return Fault::none;
+    if (!may_be_plain) return Fault::inaccurate;
+    search(x, y);
+    if (state.face) save(state);
+    return Fault::none;
+  }
+
+  // Returns how many variables can still move.
+  DR_FN int pin_pressed() {
+    int open = 0;
+    for (int k = 0; k < shape_.count; ++k) {
+      const bool is_pressed = fabs(slopes_[k]) > distance_ / kFarthestPlain &&
+                              u_[k] == (slopes_[k] > 0 ? upper_[k] : lower_[k]);
+      if (is_pressed) narrowed_[k] = narrowed_[shape_.count + k] = u_[k];
+      open += static_cast<int>(lower_[k] < upper_[k]);
+    }
+    return open;
+  }
+
+  // Sets `near_`, and returns by how much it misses the slope of a column that depends on others.
+  DR_FN double find_near_point(const double* x, const double* y) {
+    basis_.clear();
+    const double clearances[] = {1e-3, 16 * kNoise};
+    for (const double clearance : clearances) {
+      for (int k = 0; k < shape_.count; ++k) {
+        if (lower_[k] < upper_[k]) admit(k, clearance);
+      }
+    }
+    for (int k = 0; k < shape_.count; ++k) {
+      if (lower_[k] == upper_[k]) continue;
+      slopes_[k] =
+          exact_product(x, y, matrix_ + k, nullptr, shape_.count, 1 / norms_[k], shape_.dim);
+    }
+    for (int j = 0; j < basis_.rank(); ++j) coordinates_[j] = slopes_[free_[j]];
+    basis_.solve_transposed(coordinates_);
+    fill(near_, 0.0, shape_.dim);
+    basis_.add_combination(near_, 1, coordinates_);
+    double miss = 0;
+    for (int k = 0; k < shape_.count; ++k) {
+      load_column(k, norms_[k]);
+      if (lower_[k] < upper_[k])
+        miss = larger(miss, fabs(dot(column_, near_, shape_.dim) - slopes_[k]));
+    }
+    add_scaled(near_, 1, y, shape_.dim);
+    return miss;
   }
 
   DR_FN void start(const double* x) {
@@ -281,8 +398,11 @@ class Zonotope {
   bool* barred_;
   double *residual_, *column_, *coordinates_, *move_;
   int* free_;
+  double *narrowed_, *near_;  // for a far point: both bounds of each variable, and its stand-in
   const double *matrix_ = nullptr, *lower_ = nullptr, *upper_ = nullptr, *tilt_ = nullptr;
   double floor_ = 0, distance_ = 0;
+  double extent_ = 0;  // the longest finite edge
+  bool is_endless_ = false;
 };
 
 }  // namespace drpinn

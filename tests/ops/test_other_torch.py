@@ -71,7 +71,8 @@ TRACERS = ["_C._len_torch_dispatch_stack", "_C._dispatch_tls_is_dispatch_key_inc
 OTHERS = ["_C._functorch.is_legacy_batchedtensor", "_C._functorch.is_batchedtensor"]
 OTHERS += ["_C._is_any_autocast_enabled", "_C._get_tracing_state"]
 TRANSFORMS = ["_C._are_functorch_transforms_active", "autograd.forward_ad._current_level"]
-TRANSFORMS += ["_C._AutoDispatchBelowAutograd"]
+TRANSFORMS += ["_C._AutoDispatchBelowAutograd", "_C._functorch.get_dynamic_layer_stack_depth"]
+TRANSFORMS += ["autograd.function._SingleLevelFunction"]
 
 
 def test_this_torch_has_all_the_state_that_makes_us_quick():
@@ -120,7 +121,15 @@ def test_no_float64_goes_to_a_device_without_it():
 
 
 def test_ops_that_wait_for_the_device_stay_out_of_cuda_graphs():
-    for name in ("project_box", "squared_distance_polytope", "search", "require", "climb"):
+    for name in (
+        "project_box",
+        "squared_distance_polytope",
+        "search",
+        "pull_back",
+        "solve_face",
+        "require",
+        "climb",
+    ):
         assert torch.Tag.cudagraph_unsafe in getattr(torch.ops.drpinn_fast, name).default.tags
 
 

@@ -33,8 +33,6 @@ SIZED = {
     "box image": lambda s: (s * normal(3, 4).to(s)) @ dr.Box(-1, 1),
     "ball image": lambda s: (s * normal(3, 4).to(s)) @ dr.Ball(1.0),
 }
-OVERFLOWING = ("polytope", "l1 ball", "box image")  # Their formulas square the coordinates.
-UNRESOLVED = ("capped simplex", "budget", "cut ellipsoid")  # They refuse a point at 1e200.
 
 
 def distance_and_gradients(name, scale, dtype, metric, by_func=False):
@@ -55,7 +53,7 @@ def test_distance_scales_with_the_set_and_the_point(name, dtype, scale):
     accuracy = 1e-4 if dtype is torch.float32 else 1e-9
     for metric in (None,) if name in ("cone", "product", "dilated") else (None, definite(3)):
         expected = distance_and_gradients(name, 1.0, torch.float64, metric)
-        for by_func in (False,) if scale == 1e200 and name in OVERFLOWING else (False, True):
+        for by_func in (False, True):
             got = distance_and_gradients(name, scale, dtype, metric, by_func)
             assert_close(got, expected, atol=accuracy, rtol=accuracy, check_dtype=False)
 
@@ -68,8 +66,6 @@ def test_a_bounded_set_is_a_point_from_afar(name, dtype, scale):
     dim, build, parameters = ZOO[name]
     heading = torch.nn.functional.normalize(points(dim), dim=-1).to(dtype)
     C, x = build(*parameters), (scale * heading).requires_grad_()
-    if scale == 1e200 and name in UNRESOLVED:
-        pytest.xfail("the intersection kernel does not reach that far")
     distance = C.distance(x)
     assert_close(distance / scale, torch.ones(5, dtype=dtype))
     assert_close(torch.autograd.grad(distance.sum(), x)[0], heading)

@@ -108,15 +108,13 @@ def assert_adds_nothing(case, method, mode, x, rows=slice(None)):
 
 @pytest.mark.parametrize("name", [name for name in CASES if CASES[name][2]])
 def test_backward(name):
+    dim, build, parameters = CASES[name]
+    # One of the two infinities may be a mask, which has an answer.
+    endless = [with_a_bad_row(dim, bad) for bad in (inf, -inf)]
+    x = next(x for x in endless if build(*parameters).project(x)[1].isnan().all())
     for method in METHODS:
-        for bad, rows in ((nan, slice(None)), (inf, OTHERS)):
-            if not (
-                bad == inf
-                and name
-                in ("moved simplex", "moved capped simplex", "moved budget", "moved own set")
-            ):  # a mask
-                x = with_a_bad_row(CASES[name][0], bad)
-                assert_adds_nothing(CASES[name], method, backward, x, rows)
+        assert_adds_nothing(CASES[name], method, backward, with_a_bad_row(dim, nan))
+        assert_adds_nothing(CASES[name], method, backward, x, OTHERS)
 
 
 @pytest.mark.slow

@@ -4,25 +4,14 @@ import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import drpinn_fast as dr
+from sizes import LargestTensor
 from zoo import normal, positive
 
 WIDE = 2500
 S = normal(WIDE, seed=1).round()
 ON_BOX = S.clamp(-1, 1)
-
-
-class LargestTensor(TorchDispatchMode):
-    entries = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        result = function(*args, **(kwargs or {}))
-        sizes = [leaf.numel() for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)]
-        self.entries = max([self.entries, *sizes])
-        return result
 
 
 def interval(lower, upper):

@@ -68,6 +68,33 @@ def test_that_check_sees_a_wrong_kernel(monkeypatch):
     assert not next(parity.compare("cpu", 300, on_stand_in)).agrees
 
 
+@pytest.mark.parametrize("name", ["program", "rows beyond a ball"])
+def test_second_derivatives(name):
+    def hessian():
+        dim, build, parameters = ZOO[name]
+        return torch.func.hessian(lambda x: build(*parameters).project(x).square().sum())(
+            normal(2, dim)
+        )
+
+    with on_stand_in():
+        found = hessian()
+    assert_close(found, hessian())
+
+
+def test_deterministic_sums_are_left_to_the_cpu(monkeypatch):
+    def gradient():
+        vertices = normal(9, 3).requires_grad_()
+        return torch.autograd.grad(
+            dr.Polytope(vertices).project(normal(3, 3, seed=1)).sum(), vertices
+        )
+
+    expected = gradient()
+    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
+    monkeypatch.delattr(stand_in, "backward")
+    with on_stand_in():
+        assert_close(gradient(), expected)
+
+
 def test_more_points_than_threads():
     with on_stand_in():
         found = results("ball", count=300_001)

@@ -27,13 +27,27 @@ void pull_back_points(const BackwardJob& job, Points points, int threads, const 
   sums.add_up();
 }
 
-void pull_back_generally(const BackwardJob& job, Points points, int threads) {
+void pull_back_unrelaxed(const BackwardJob& job, Points points, int threads) {
   if (const auto reduction = Reduction::of(job)) {
     return pull_back_points<SharedIntersection>(job, points, threads, *reduction);
   }
   with_kernel(job.kind, job.shape.dim, [&](auto type) {
     pull_back_points<typename decltype(type)::type>(job, points, threads);
   });
+}
+
+void pull_back_generally(const BackwardJob& job, Points points, int threads) {
+  if (!job.shape.relaxes) return pull_back_unrelaxed(job, points, threads);
+  std::vector<Index> lists[2];
+  for (Index k = 0; k < points.count; ++k) {
+    const bool is_relaxed = job.dual[points[k] * relaxed::duals + relaxed::flag] != 0;
+    lists[is_relaxed ? 1 : 0].push_back(points[k]);
+  }
+  const auto listed = [&](int which) {
+    return Points{static_cast<Index>(lists[which].size()), lists[which].data()};
+  };
+  if (!lists[0].empty()) pull_back_unrelaxed(job, listed(0), threads);
+  if (!lists[1].empty()) pull_back_points<Relaxed>(job, listed(1), threads);
 }
 
 // Finds the faces that the forward pass did not save. Only these points' memory is touched.
@@ -77,6 +91,7 @@ void pull_back_distance_to_points(const BackwardJob& job, int threads) {
 
 #if DR_VECTORS
 bool take_shortcut(const BackwardJob& job, int threads, Leftovers& left) {
+  if (job.shape.relaxes) return false;  // a relaxed answer's face cannot be read off it
   if (is_intersection(job.kind)) {
     return pull_back_knapsacks(job, threads, left) || pull_back_flat(job, threads, left);
   }
@@ -97,6 +112,7 @@ bool take_shortcut(const BackwardJob& job, int threads, Leftovers& left) {
 
 void run_backward(const BackwardJob& job, const Placement& placement) {
   const int threads = placement.threads;
+  if (job.system != System::none) return pull_back_points<Relaxed>(job, {job.points}, threads);
   if (job.points_only()) return pull_back_distance_to_points(job, threads);
   Points points{job.points};
 #if DR_VECTORS

@@ -8,8 +8,10 @@
 namespace drpinn {
 namespace {
 
+// Points whose sets are empty are listed in `empty`, if that is given, and are then no failure.
 template <class Kernel, class... Shared>
-Failure project_points(const ForwardJob& job, Points points, int threads, const Shared&... shared) {
+Failure project_points(const ForwardJob& job, Points points, int threads, Leftovers* empty,
+                       const Shared&... shared) {
   using Runner = Worker<Kernel>;
   return for_each_chunk(
       Chunks::of(points.count, Kernel::layout(job.shape).cost), threads,
@@ -18,7 +20,9 @@ Failure project_points(const ForwardJob& job, Points points, int threads, const 
       [&](Runner& worker, Chunk chunk) -> Failure {
         for (Index k = chunk.begin; k < chunk.end; ++k) {
           const Outcome outcome = worker.forward(job, points[k]);
-          if (outcome.failed()) return {outcome, points[k]};
+          if (!outcome.failed()) continue;
+          if (!empty || !relaxed::may_help(outcome.fault)) return {outcome, points[k]};
+          empty->add(points[k], 1, 1);
         }
         return {};
       });
@@ -46,12 +50,18 @@ bool take_shortcut(const ForwardJob& job, int threads, Leftovers& left) {
 
 Failure project_generally(const ForwardJob& job, Points points, int threads) {
   if (points.count == 0) return {};
-  if (const auto reduction = Reduction::of(job)) {
-    return project_points<SharedIntersection>(job, points, threads, *reduction);
-  }
-  return with_kernel(job.kind, job.shape.dim, [&](auto type) {
-    return project_points<typename decltype(type)::type>(job, points, threads);
-  });
+  Leftovers list;
+  Leftovers* empty = job.shape.relaxes ? &list : nullptr;
+  const auto reduction = Reduction::of(job);
+  const Failure failure =
+      reduction
+          ? project_points<SharedIntersection>(job, points, threads, empty, *reduction)
+          : with_kernel(job.kind, job.shape.dim, [&](auto type) {
+              return project_points<typename decltype(type)::type>(job, points, threads, empty);
+            });
+  const Points to_relax = list.in_order();
+  if (failure.outcome.failed() || to_relax.count == 0) return failure;
+  return project_points<Relaxed>(job, to_relax, threads, nullptr);
 }
 
 Failure run_forward(const ForwardJob& job, const Placement& placement) {
@@ -60,7 +70,7 @@ Failure run_forward(const ForwardJob& job, const Placement& placement) {
   Leftovers left;
   if (take_shortcut(job, threads, left)) return project_generally(job, left.in_order(), threads);
   if (const auto guide = Guide::of(job)) {
-    return project_points<GuidedPolytope>(job, {job.points}, threads, *guide);
+    return project_points<GuidedPolytope>(job, {job.points}, threads, nullptr, *guide);
   }
 #endif
   return project_generally(job, {job.points}, threads);

@@ -15,20 +15,20 @@ constexpr int kMostColumns = 3072;
 constexpr std::size_t kMostKept = 8;
 constexpr Index kMostKeptBytes = Index{1} << 28;
 // Equalities that are nearer to dependent than this are left to the orthogonal method.
-constexpr double kLeastHeight = 1e-7;
+constexpr double kLeastHeight = 1e-6;
 // A product is quicker than a short triangular solve, but rounds more as the inverse grows.
 constexpr int kMostInverted = 96;
 constexpr double kLargestInverse = 8;
-constexpr std::array<int, 3> kMatrices = {part::G, part::E, part::metric};
+constexpr std::array kPreparedFrom = {part::G,  part::G2,     part::E,
+                                      part::E2, part::metric, part::rounding};
 
 int columns_of(Shape s) { return s.count + (s.bounded ? s.dim : 0); }
 
-Index size_of(Shape s, int matrix) {
-  const int rows = matrix == part::G   ? s.count
-                   : matrix == part::E ? s.equalities
-                   : s.metric          ? s.dim
-                                       : 0;
-  return Index{rows} * s.dim;
+Index size_of(Shape s, int parameter) {
+  for (int number = 0; number < kBlocks; ++number) {
+    if (block_of(s, number).matrix == parameter) return Index{block_of(s, number).rows} * s.dim;
+  }
+  return parameter == part::rounding ? s.roundings : s.metric ? Index{s.dim} * s.dim : 0;
 }
 
 std::size_t arena_bytes(Shape s) {
@@ -43,7 +43,7 @@ bool suits(const Job& job) {
   const Shape s = job.shape;
   const Index rows = s.count + s.equalities;
   const Index columns = columns_of(s);
-  for (const int p : {part::G, part::E, part::metric, part::rounding}) {
+  for (const int p : kPreparedFrom) {
     if (!job.parameters[p].shared()) return false;
   }
   if (!is_intersection(job.kind) || s.round || s.dim <= 4 || columns > kMostColumns) return false;
@@ -90,24 +90,27 @@ Reduction::Reduction(Shape s, Parameters set)
       stride((columns + kLanes - 1) / kLanes * kLanes),
       memory_(arena_bytes(s)),
       arena_(memory_.data()),
-      rounding_(rounding_of(set, s)),
       normals(s, arena_),
       equalities(s, arena_) {
-  for (std::size_t k = 0; k < kMatrices.size(); ++k) {
-    given_[k].assign(set[kMatrices[k]], set[kMatrices[k]] + size_of(s, kMatrices[k]));
+  for (std::size_t k = 0; k < kPreparedFrom.size(); ++k) {
+    given_[k].assign(set[kPreparedFrom[k]], set[kPreparedFrom[k]] + size_of(s, kPreparedFrom[k]));
   }
   is_sound = !normals.bind(set).failed();
   if (is_sound) factor_equalities();
   if (is_sound && columns > 0) reduce_normals();
+  is_sound = is_sound && !has_thin_wedge();
+  normals.parts.set = nullptr;  // it outlives the caller's tensors
 }
 
 bool Reduction::matches(Shape s, Parameters set) const {
   bool same = s.dim == shape.dim && s.count == shape.count && s.equalities == shape.equalities &&
               s.bounded == shape.bounded && s.metric == shape.metric &&
-              rounding_of(set, s) == rounding_;
-  for (std::size_t k = 0; same && k < kMatrices.size(); ++k) {
-    same = given_[k].empty() ||
-           std::memcmp(given_[k].data(), set[kMatrices[k]], given_[k].size() * sizeof(double)) == 0;
+              s.second_count == shape.second_count &&
+              s.second_equalities == shape.second_equalities && s.roundings == shape.roundings &&
+              s.single == shape.single;
+  for (std::size_t k = 0; same && k < kPreparedFrom.size(); ++k) {
+    same = given_[k].empty() || std::memcmp(given_[k].data(), set[kPreparedFrom[k]],
+                                            given_[k].size() * sizeof(double)) == 0;
   }
   return same;
 }
@@ -122,7 +125,13 @@ void Reduction::factor_equalities() {
   equalities.clear(normals);
   for (int c = shape.count; c < shape.count + shape.equalities; ++c) {
     if (normals.scale(c) == 0) continue;
-    const double height = equalities.resolve(c, rounding_);
+    double sum = 0;
+    for (int i = 0; i < shape.dim; ++i) {
+      sum += fabs(normals.row(c)[i]);
+      are_rows_full = are_rows_full && fabs(normals.row(c)[i]) > 1e-5;
+    }
+    least_row_sum = smaller(least_row_sum, sum);
+    const double height = equalities.resolve(c);
     if (height == 0) dependents.push_back(c);
     if (height > 0) equalities.hold(c, height);
     is_sound = is_sound && (height == 0 || height > kLeastHeight * equalities.amplified);
@@ -140,6 +149,29 @@ void Reduction::factor_equalities() {
     equalities.basis.solve_transposed(&inverse[Index{j} * rank]);
   }
   if (max_abs(inverse.data(), rank * rank) > kLargestInverse) inverse.clear();
+}
+
+// Whether two normals are too nearly parallel for the Gram matrix to part them, and yet differ.
+bool Reduction::has_thin_wedge() const {
+  for (int i = 0; i < columns; ++i) {
+    for (int j = 0; j < i && diagonal[i] > kLeastHeight; ++j) {
+      const double product = gram_row(i)[j];
+      if (product * product <= (1 - 1e-12) * diagonal[i] * diagonal[j] ||
+          diagonal[j] <= kLeastHeight)
+        continue;
+      double square = 0;
+      for (int k = 0; k < shape.dim; ++k) {
+        const double rest = reduced[Index{i} * shape.dim + k] -
+                            product / diagonal[j] * reduced[Index{j} * shape.dim + k];
+        square += rest * rest;
+      }
+      const double blur =
+          16 * normals.noise() + kRoundings * (normals.parts.matrix_rounding(constraint(i)) +
+                                               normals.parts.matrix_rounding(constraint(j)));
+      if (square > blur * blur * (1 + diagonal[i] / diagonal[j])) return true;
+    }
+  }
+  return false;
 }
 
 void Reduction::to_basis(const double* limits, double* coordinates) const {

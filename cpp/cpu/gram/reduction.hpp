@@ -39,16 +39,18 @@ class Reduction {
  private:
   void factor_equalities();
   void reduce_normals();
+  bool has_thin_wedge() const;
 
   const Scratch memory_;
   Arena arena_;
-  std::vector<double> given_[3];
-  const double rounding_;
+  std::vector<double> given_[kBlocks + 2];  // the matrices, the metric and the roundings
 
  public:
   Normals<kDynamic> normals;
   WorkingSet<kDynamic> equalities;
   bool is_sound = false;
+  double least_row_sum = kInfinity;  // the least 1-norm of an equality's unit normal
+  bool are_rows_full = true;         // no equality has an entry that is tiny beside its length
   std::vector<int> dependents;       // equalities that are not held
   std::vector<double> combinations;  // each of them, in terms of those held
   std::vector<double> inverse;  // of the equalities' triangular factor, if that is well conditioned

@@ -15,7 +15,7 @@ class Tableau {
       : low(arena.take<double>(reduction.stride)),
         high(arena.take<double>(reduction.stride)),
         values(arena.take<double>(reduction.stride)),
-        prices(arena.take<double>(reduction.stride)),
+        multipliers(arena.take<double>(reduction.stride)),
         side(arena.take<double>(reduction.stride)),
         reduction_(reduction),
         stride_(reduction.stride),
@@ -35,7 +35,7 @@ class Tableau {
 
   void clear() {
     rank_ = 0;
-    for (int i = 0; i < stride_; ++i) prices[i] = side[i] = excused_[i] = 0, open_[i] = 1;
+    for (int i = 0; i < stride_; ++i) multipliers[i] = side[i] = excused_[i] = 0, open_[i] = 1;
     copy(reduction_.diagonal.data(), heights_, stride_);
   }
 
@@ -49,25 +49,25 @@ class Tableau {
     return false;
   }
 
-  // Changes the prices so that held constraints lose the errors in their `values`, and says by
+  // Changes the multipliers so that held constraints lose the errors in their `values`, and says by
   // what.
   const double* correct() {
     for (int i = 0; i < stride_; ++i) change_[i] = side[i] == 0 ? 0 : values[i] - target(i);
     products(rows_, rank_, stride_, change_, stride_, column_);
     fill(change_, 0.0, stride_);
     combine(change_, 1, column_, rank_, RowsOf{rows_, stride_}, stride_);
-    for (int i = 0; i < stride_; ++i) prices[i] += (1 - open_[i]) * change_[i];
+    for (int i = 0; i < stride_; ++i) multipliers[i] += (1 - open_[i]) * change_[i];
     return change_;
   }
 
   struct Errors {
-    double held, open, price;  // the largest: off its target, violation, and of the wrong sign
+    double held, open, multiplier;  // the largest: off its target, violation, and of the wrong sign
   };
 
   Errors errors() const {
     Register held = splat(0);
     Register open = held;
-    Register price = held;
+    Register multiplier = held;
     const auto most = [](Register a, Register b) { return select(greater(a, b), a, b); };
     for (int i = 0; i < stride_; i += kLanes) {
       const Register above = at(values, i) - at(high, i);
@@ -76,16 +76,27 @@ class Tableau {
                                   select(greater(splat(0), at(side, i)), below, splat(0)));
       held = most(held, most(off, -off));
       open = most(open, most(above, below));
-      price = most(
-          price, select(greater(at(high, i), at(low, i)), -at(side, i) * at(prices, i), splat(0)));
+      multiplier = most(multiplier, select(greater(at(high, i), at(low, i)),
+                                           -at(side, i) * at(multipliers, i), splat(0)));
     }
-    return {largest_lane(held), largest_lane(open), largest_lane(price)};
+    return {largest_lane(held), largest_lane(open), largest_lane(multiplier)};
   }
 
-  // Holds those that are tight at no price too, for the derivative's sake.
-  void hold_tight(double tolerance) {
-    for (int i = 0; i < stride_ && rank_ < capacity_; ++i) {
-      if (violation(i) < -tolerance || side[i] != 0 || heights_[i] < kDependent) continue;
+  // Whether each constraint holds to `kRowTolerance` of its own value.
+  bool meets_limits() const {
+    Register most = splat(0);
+    for (int i = 0; i < stride_; i += kLanes) {
+      const Register excess = larger(at(values, i) - at(high, i), at(low, i) - at(values, i));
+      most = larger(most, excess - kRowTolerance * magnitude(at(values, i)));
+    }
+    return largest_lane(most) == 0;
+  }
+
+  // Holds those that are tight at no multiplier too, for the derivative's sake.
+  template <class IsTight>
+  void hold_tight(IsTight is_tight) {
+    for (int i = 0; i < reduction_.columns && rank_ < capacity_; ++i) {
+      if (side[i] != 0 || heights_[i] < kDependent || !is_tight(i, -violation(i))) continue;
       if (direct(i) < kDependent) continue;
       hold(i, values[i] - high[i] >= low[i] - values[i] ? 1 : -1);
     }
@@ -99,7 +110,7 @@ class Tableau {
 
   // For each column: its limits, its normal times z, its signed multiplier, and the side on which
   // it is held (1 for high, -1 for low, 0 for neither).
-  double *const low, *const high, *const values, *const prices, *const side;
+  double *const low, *const high, *const values, *const multipliers, *const side;
 
  private:
   // A Gram matrix cannot tell a smaller squared height from zero.
@@ -134,8 +145,8 @@ class Tableau {
     return static_cast<int>(places[std::max_element(scores, scores + kLanes) - scores]);
   }
 
-  // Sets `change_` to the fall of each open value and the rise of each held price, for a unit of
-  // this constraint's price. Returns its squared height.
+  // Sets `change_` to the fall of each open value and the rise of each held multiplier, for a unit
+  // of this constraint's multiplier. Returns its squared height.
   double direct(int entering) {
     const double* __restrict gram = reduction_.gram_row(entering);
     double* __restrict change = change_;
@@ -145,21 +156,22 @@ class Tableau {
     return rank_ < capacity_ ? change[entering] : 0;
   }
 
-  // The held inequality whose price reaches zero first, if one does within `step`, which it cuts.
+  // The held inequality whose multiplier reaches zero first, if one does within `step`, which it
+  // cuts.
   int ratio_test(double direction, double least_rate, double& step) const {
     Register over = splat(0);
     for (int i = 0; i < stride_ && step <= DBL_MAX; i += kLanes) {
-      const Register left = at(side, i) * (at(prices, i) + direction * step * at(change_, i));
+      const Register left = at(side, i) * (at(multipliers, i) + direction * step * at(change_, i));
       over = select(greater(over, left), left, over);
     }
     if (step <= DBL_MAX && !any(greater(splat(0), over))) return -1;
     int leaving = -1;
     for (int i = 0; i < stride_; ++i) {
       const double rate = -direction * side[i] * change_[i];
-      const double price = larger(side[i] * prices[i], 0.0);
-      if (static_cast<int>(rate > least_rate) & static_cast<int>(price < step * rate) &&
+      const double multiplier = larger(side[i] * multipliers[i], 0.0);
+      if (static_cast<int>(rate > least_rate) & static_cast<int>(multiplier < step * rate) &&
           low[i] != high[i]) {
-        step = price / rate;
+        step = multiplier / rate;
         leaving = i;
       }
     }
@@ -172,7 +184,7 @@ class Tableau {
       const double height = direct(entering);
       const double excess = larger(violation(entering), 0.0);
       const bool depends = height < kDependent;
-      if (depends && prices[entering] == 0 && excess <= kLeeway * tolerance) {
+      if (depends && multipliers[entering] == 0 && excess <= kLeeway * tolerance) {
         excused_[entering] = excess;
         return true;
       }
@@ -183,9 +195,9 @@ class Tableau {
         const Register moved = direction * step * at(change_, i);
         const Register opened = moved * at(open_, i);
         at(values, i) -= opened;
-        at(prices, i) += moved - opened;
+        at(multipliers, i) += moved - opened;
       }
-      prices[entering] += direction * step;
+      multipliers[entering] += direction * step;
       if (leaving < 0) return hold(entering, direction), true;
       release(leaving);
     }
@@ -216,7 +228,8 @@ class Tableau {
             stride_);
     for (int j = 0; j <= last; ++j) add_scaled(row(j), -column_[j], change_, stride_);
     for (int i = 0; i < stride_; ++i) heights_[i] += open_[i] * row(last)[i] * row(last)[i];
-    side[leaving] = prices[leaving] = 0, open_[leaving] = 1, heights_[leaving] = 1 / (norm * norm);
+    side[leaving] = multipliers[leaving] = 0, open_[leaving] = 1,
+    heights_[leaving] = 1 / (norm * norm);
     const double* gram = reduction_.gram_row(leaving);
     for (int i = 0; i < stride_; ++i) change_[i] = (1 - open_[i]) * gram[i];
     products(rows_, rank_, stride_, change_, stride_, other_);

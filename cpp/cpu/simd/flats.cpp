@@ -11,7 +11,8 @@ constexpr int kMostRank = 32, kTogether = 4;
 
 std::shared_ptr<const Reduction> flat_of(const Job& job) {
   const Shape s = job.shape;
-  if (s.count > 0 || s.bounded || s.metric || s.equalities > kMostRank) return nullptr;
+  if (s.count > 0 || s.bounded || s.metric || s.second_equalities > 0 || s.equalities > kMostRank)
+    return nullptr;
   auto reduction = Reduction::of(job);
   const bool is_plain = reduction && reduction->equalities.rank() == s.equalities &&
                         s.equalities < s.dim && !reduction->inverse.empty();
@@ -71,6 +72,8 @@ DR_FN void find_levels(const Reduction& flat, const Operand& sides, Group group,
 template <class T>
 void project(const ForwardJob& job, const Reduction& flat, int threads, Leftovers& left) {
   constexpr double kFar = 16;  // sizes of the answer, from where it needs polishing
+  // The rounding of a large coordinate may show in a row that hardly holds it.
+  const double most_square = flat.are_rows_full ? 1e200 : 1e6;
   const int dim = job.shape.dim;
   const Operand& sides = job.parameters[part::e];
   const double cost = 5 + 0.1 * dim * (4 + job.shape.equalities);
@@ -84,7 +87,7 @@ void project(const ForwardJob& job, const Reduction& flat, int threads, Leftover
                                          job.vector.data ? &out : nullptr);
       if (job.distance) group.set_numbers<T>(job.squared, moved);
       const RegisterMask is_done =
-          both(is_between(1e-200, kept, 1e200), greater(kFar * kFar * kept, moved));
+          both(is_between(1e-200, kept, most_square), greater(kFar * kFar * kept, moved));
       left.add(group.first, group.count, bits_of(unless(is_done)));
     });
   });

@@ -3,14 +3,14 @@
 // serves gradients in the points alone, which are read off the answer.
 #include "cpu/simd/shortcuts.hpp"
 #include "cpu/simd/sweep.hpp"
-#include "kernels/constraints.hpp"
+#include "kernels/parts.hpp"
 
 namespace drpinn {
 namespace {
 
 bool suits(const Job& job) {
   const Shape s = job.shape;
-  return s.count + s.equalities == 1 && !s.metric && !s.round;
+  return given_rows(s) == 1 && s.second_count + s.second_equalities == 0 && !s.metric && !s.round;
 }
 
 bool repeats(const Operand& operand) {
@@ -119,9 +119,14 @@ class Knapsacks {
     const auto y = group_.rows<T>(job.vector, dim_);
     const auto g = group_.rows<T>(job.upstream, dim_);
     const auto gx = group_.rows<T>(job.x_gradient, dim_);
+    const Register first_lower = as_stored(lower_(Across{0}));
+    const Register first_upper = as_stored(upper_(Across{0}));
     const auto if_free = [&](auto at, Register v) DR_INLINED {
       if constexpr (!kBounded) return v;
-      return select(both(greater(at(y), lower_(at)), greater(upper_(at), at(y))), v, Register{});
+      constexpr bool kUniform = std::is_same_v<Lower, Uniform>;
+      const Register lower = kUniform ? first_lower : as_stored(lower_(at));
+      const Register upper = kUniform ? first_upper : as_stored(upper_(at));
+      return select(both(greater(at(y), lower), greater(upper, at(y))), v, Register{});
     };
     const auto [along, slope] = sweep<2>(group_, 0, dim_, [&](auto at, Register* s) DR_INLINED {
       const Register movable = if_free(at, a_(at));
@@ -142,6 +147,12 @@ class Knapsacks {
 
  private:
   static constexpr bool kBounded = !std::is_same_v<Lower, Absent<-1>>;
+
+  // A float64 bound as a float32 answer holds it.
+  DR_FN static Register as_stored(Register bound) {
+    typedef T Stored __attribute__((vector_size(kLanes * sizeof(T))));
+    return __builtin_convertvector(__builtin_convertvector(bound, Stored), Register);
+  }
 
   template <class At>
   DR_FN Register clip(At at, Register v) const {

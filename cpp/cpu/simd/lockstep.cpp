@@ -132,7 +132,7 @@ class Lockstep {
   void search() {
     Bundle reach(0.0);
     for (int i = 0; i < dim_; ++i) reach += magnitude(x_[i] - hull_.origin[i]);
-    const BundleMask usable = greater(kWidestRange * hull_.radius, reach);  // false for NaN
+    const BundleMask usable = greater(kFarthestQuick * hull_.radius, reach);  // false for NaN
     for (int i = 0; i < dim_; ++i) residual_[i] = select(usable, x_[i] - hull_.origin[i], 0.0);
     lost_ = 1.0 - flag(usable);
     for (int i = 0; i < dim_; ++i) x_[i] = select(usable, x_[i], hull_.origin[i]);

@@ -113,6 +113,7 @@ DR_FN void for_each_place(const Job& job, const std::vector<Edge>& polygon, Chun
   const Edge* last = edges + polygon.size();
   const Point origin = edges->start;
   const Reals points = job.x;
+  const double reach = kFarthestQuick * norm(edges[polygon.size() / 2].start - origin);
   for (Index first = chunk.begin; first < chunk.end; first += Index{kGroups} * kLanes) {
     const auto count = static_cast<int>(smaller<Index>(Index{kGroups} * kLanes, chunk.end - first));
     Register x[kGroups][2];
@@ -156,7 +157,8 @@ DR_FN void for_each_place(const Job& job, const std::vector<Edge>& polygon, Chun
       at.place = ((at.x[0] - at.start[0]) * at.along[0] + (at.x[1] - at.start[1]) * at.along[1]) *
                  at.inverse_square;
       at.weight = smaller(larger(at.place, Register{}), splat(1));
-      at.is_ordinary = greater(splat(kWidestRange), magnitude(at.x[0]) + magnitude(at.x[1]));
+      at.is_ordinary =
+          greater(splat(reach), magnitude(at.x[0] - origin.x) + magnitude(at.x[1] - origin.y));
       at.is_outside = greater(heights[r], Register{});
       at.edge = chosen[r];
       run(Group{first + Index{r} * kLanes, lanes}, at);

@@ -10,6 +10,9 @@
 
 namespace drpinn {
 
+// Sizes of a hull, from beyond which a point needs the care of kernels/far_points.hpp.
+constexpr double kFarthestQuick = 1e5;
+
 // The points that the general kernels get: all, or those in a list.
 struct Points {
   Index count;

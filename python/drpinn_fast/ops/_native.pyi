@@ -5,9 +5,12 @@ from collections.abc import Callable
 from torch import Tensor
 
 # Absent; one row, or one for each point; or rows and the row that each point looks up.
-# Parameters have the dtype of x on a CPU, and float64 on a GPU. Their gradients are float64.
+# On a CPU, parameters have the dtype of x, but an intersection's may have either. On a GPU they
+# are float64, as all their gradients are.
 Operand = Tensor | tuple[Tensor, Tensor] | None
-Sizes = tuple[int, int, int, int]  # kind, dimension, count, equalities
+# The kind, the dimension, the count and the equalities; how many of those two are in second blocks;
+# the length of `rounding`; and a bit for each parameter that has batch axes.
+Sizes = tuple[int, ...]
 # Threads; then a CUDA device, its stream, and a function that gives so many bytes on it.
 Place = tuple[int, int, int, Callable[[int], Tensor] | None]
 Grid = tuple[int, int, float, float, float]  # rows, columns, their spacings, dt
@@ -46,6 +49,20 @@ def backward(
     /,
 ) -> None:
     """Fill `x_gradient`, and add to `gradients`. Without `face` and `dual`, search again."""
+
+def solve_face(
+    sizes: Sizes,
+    place: Place,
+    y: Tensor,
+    parameters: list[Operand],
+    face: Tensor,
+    dual: Tensor,
+    relaxation: bool,
+    right: Tensor,
+    unknowns: Tensor,
+    /,
+) -> None:
+    """Fill `unknowns`, as kernels/face_system.hpp or kernels/least_violation.hpp defines them."""
 
 def relay_forward(
     grid: Grid, every: int, threads: int, strength: Tensor, history: Tensor, /

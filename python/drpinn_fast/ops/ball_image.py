@@ -16,9 +16,9 @@ from drpinn_fast.ops.backend import library
 from drpinn_fast.ops.derivatives import search
 from drpinn_fast.ops.faces import NEWTON_STEPS, apply, dot
 from drpinn_fast.ops.faults import finite
-from drpinn_fast.ops.grafting import with_value
 from drpinn_fast.ops.kinds import ELLIPSOID
 from drpinn_fast.ops.rebuild import guarding_unanswered
+from drpinn_fast.ops.straight_through import with_value
 
 
 def _project(x: Tensor, matrix: Tensor) -> Tensor:

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from drpinn_fast.ops import kinds, launch, modes, primitives  # noqa: F401 (registers the ops used here)
 from drpinn_fast.ops.backend import library
-from drpinn_fast.ops.grafting import with_value
 from drpinn_fast.ops.kinds import KINDS, POLYTOPE_WEIGHTS, ZONOTOPE, Kind
 from drpinn_fast.ops.launch import Found, Parameters
 from drpinn_fast.ops.rebuild import corral_weights, rebuild
+from drpinn_fast.ops.straight_through import with_value
 
 _FLAT_ROWS = 32  # the most that cpu/simd/flats.cpp takes
 
@@ -69,14 +69,13 @@ def _needs_faces(
     if kind is kinds.POLYTOPE:
         vertices = parameters[0]
         return vertices is None or vertices.ndim != 2 or vertices.shape[-1] != 2
-    if kind is kinds.POLYHEDRON or kind is kinds.POLYHEDRON_OR_NAN:
-        return learns or _row_count(parameters[0]) != 1
-    if kind is kinds.INTERSECTION or kind is kinds.INTERSECTION_OR_NAN:
-        A, _, E, _, lower, _, metric, semi_axes, *_ = parameters
-        is_flat = A is None and lower is None and E is not None and E.ndim == 2
-        is_direct = _row_count(A) + _row_count(E) == 1 or (is_flat and _row_count(E) <= _FLAT_ROWS)
-        return learns or metric is not None or semi_axes is not None or not is_direct
-    return True
+    if not kind.is_intersection or learns or kind is kinds.INTERSECTION_OR_NEAREST:
+        return True
+    given: list[Any] = [*parameters, *[None] * 11]
+    A, _, E, _, lower, _, metric, semi_axes, _, _, _, *second = given
+    is_flat = A is None and lower is None and E is not None and E.ndim == 2
+    is_direct = _row_count(A) + _row_count(E) == 1 or (is_flat and _row_count(E) <= _FLAT_ROWS)
+    return not is_direct or any(part is not None for part in (metric, semi_axes, *second))
 
 
 def _row_count(matrix: Tensor | None) -> int:

@@ -23,6 +23,11 @@ _WORDING = (
     "the switching terms contradict each other, so their graph is empty",
     "metric must be positive definite",
     "an ellipsoid in an intersection must not be flat; write its flat directions as an Affine",
+    "the set is empty even without its Polyhedron rows, which are all that 'nearest' relaxes",
+)
+_UNSOLVED = (
+    "did not converge",
+    "cannot be told from rounding, since the point is too far or the set too badly conditioned,",
 )
 
 
@@ -59,15 +64,17 @@ def native_error(
     fault, culprit, point = failure
     where = _unravel(point, batch)
     if fault >= len(_WORDING):
+        cause = _UNSOLVED[fault - len(_WORDING)]
         return RuntimeError(
-            f"the {kind.name} projection did not converge for the point at batch index {where}"
+            f"the {kind.name} projection {cause} for the point at batch index {where}"
         )
     own: Shape = ()
-    for (name, axes, _), tensor in zip(kind.parameters, parameters, strict=True):
+    for (name, axes, _), tensor in zip(kind.parameters, parameters, strict=False):
         if tensor is not None:
             own = broadcast_batch(own, tuple(tensor.shape[: -len(axes)]), name)
     index = tuple(i % size for i, size in zip(where[len(where) - len(own) :], own, strict=True))
-    return InvalidSetError(_WORDING[fault].format(name=kind.parameters[culprit].name), index)
+    name = kind.parameters[culprit].name.removesuffix("2")  # Blocks are not the caller's concern.
+    return InvalidSetError(_WORDING[fault].format(name=name), index)
 
 
 def _unravel(flat: int, shape: Sequence[int]) -> Shape:

@@ -11,9 +11,11 @@ from torch import Tensor
 
 from drpinn_fast.ops import backend, gpu, modes
 from drpinn_fast.ops.faults import native_error
-from drpinn_fast.ops.kinds import Kind, Layout, Parameter, Shape
+from drpinn_fast.ops.kinds import Kind, Layout, Parameter, Shape, broadcast_batch
 
 Parameters = Sequence[Tensor | None]
+
+_FLOATS = torch.float32, torch.float64
 
 
 class Found(NamedTuple):
@@ -26,7 +28,7 @@ class Found(NamedTuple):
 
 class _Plan(NamedTuple):
     layout: Layout
-    sizes: tuple[int, int, int, int]  # as the kernels take them
+    sizes: tuple[int, ...]  # as the kernels take them
     spreads_points: bool  # whether x broadcasts against the sets
     looks_up: bool  # whether some parameter has neither one row nor one for each point
 
@@ -34,22 +36,25 @@ class _Plan(NamedTuple):
 @functools.lru_cache(maxsize=1024)
 def _plan(kind: Kind, x: Shape, *shapes: Shape | None) -> _Plan:
     layout = kind.measure(x, shapes)
-    rows = [
-        math.prod(shape[: -len(spec.axes)])
-        for spec, shape in zip(kind.parameters, shapes, strict=True)
+    batches = {
+        place: shape[: -len(spec.axes)]
+        for place, (spec, shape) in enumerate(zip(kind.parameters, shapes, strict=False))
         if shape is not None
-    ]
-    sizes = kind.code, layout.dim, layout.size, layout.equalities
-    looks_up = not {*rows} <= {1, math.prod(layout.batch)}
+    }
+    d, K, L, M, N, R = (layout.sizes[axis] for axis in "dKLMNR")
+    own = sum(1 << place for place, batch in batches.items() if batch)
+    sizes = kind.code, d, K + L, M + N, L, N, R, own
+    looks_up = not {*map(math.prod, batches.values())} <= {1, math.prod(layout.batch)}
     return _Plan(layout, sizes, x[:-1] != layout.batch, looks_up)
 
 
 def check_types(kind: Kind, x: Tensor, parameters: Parameters) -> None:
     dtype, device = x.dtype, x.device
-    if dtype is not torch.float64 and dtype is not torch.float32:
+    if dtype not in _FLOATS:
         raise TypeError(f"x must be float32 or float64, got {dtype}")
-    for spec, tensor in zip(kind.parameters, parameters, strict=True):
-        if tensor is not None and (tensor.dtype is not dtype or tensor.device != device):
+    allowed = _FLOATS if kind.is_intersection else (dtype,)
+    for spec, tensor in zip(kind.parameters, parameters, strict=False):
+        if tensor is not None and (tensor.dtype not in allowed or tensor.device != device):
             raise TypeError(
                 f"{spec.name} must be {dtype} on {device} like x, "
                 f"got {tensor.dtype} on {tensor.device}"
@@ -118,18 +123,19 @@ def _prepare(kind: Kind, x: Tensor, parameters: Parameters) -> tuple[_Plan, Tens
             shapes.append(None)
             continue
         shapes.append(tensor.shape)
-        if not (tensor.dtype is dtype and tensor.is_cpu and modes.is_materialized(tensor)):
+        is_typed = tensor.dtype is dtype or (kind.is_intersection and tensor.dtype in _FLOATS)
+        if not (is_typed and tensor.is_cpu and modes.is_materialized(tensor)):
             is_ready = False
-    if not is_ready or (dtype is not torch.float32 and dtype is not torch.float64):
+    if not is_ready or dtype not in _FLOATS:
         check_types(kind, x, parameters)
     plan = _plan(kind, x.shape, *shapes)
     if plan.spreads_points:
-        x = x.expand(*plan.layout.batch, plan.layout.dim)
+        x = x.expand(*plan.layout.batch, -1)
     if is_ready and not plan.looks_up:
         return plan, modes.materialized(x), list(parameters)
     operands = [
         None if tensor is None else _operand(spec, tensor, plan.layout.batch)
-        for spec, tensor in zip(kind.parameters, parameters, strict=True)
+        for spec, tensor in zip(kind.parameters, parameters, strict=False)
     ]
     return plan, modes.materialized(x), operands
 
@@ -169,7 +175,7 @@ def allocate(layout: Layout, distance: bool, faces: bool, x: Tensor) -> tuple[Te
     batch = layout.batch
     return (
         _empty(x, batch if distance else (0,), x.dtype),
-        _empty(x, (*batch, layout.dim), x.dtype),
+        _empty(x, (*batch, x.shape[-1]), x.dtype),
         _empty(x, (*batch, layout.face if faces else 0), torch.int32),
         _empty(x, (*batch, layout.dual if faces else 0), torch.float64),
     )
@@ -202,15 +208,16 @@ def pull_back(
     plan, points, operands = _prepare(kind, x, parameters)
     layout = plan.layout
     x_gradient = torch.empty_like(points) if wanted[0] else None
-    sums: list[Tensor] = []
+    sums: list[tuple[Tensor, torch.dtype]] = []
     targets: list[Any] = []
     if any(wanted[1:]):
-        for spec, tensor, is_wanted in zip(kind.parameters, parameters, wanted[1:], strict=True):
+        for spec, tensor, is_wanted in zip(kind.parameters, parameters, wanted[1:], strict=False):
             if tensor is None or not is_wanted:
                 targets.append(None)
                 continue
-            sums.append(torch.zeros(tensor.shape, dtype=torch.float64, device=x.device))
-            targets.append(_spread(sums[-1], len(spec.axes), layout.batch))
+            total = torch.zeros(tensor.shape, dtype=torch.float64, device=x.device)
+            sums.append((total, tensor.dtype))
+            targets.append(_spread(total, len(spec.axes), layout.batch))
     vector, face, dual = found
     has_faces = face is not None and (face.shape[-1], dual.shape[-1]) == (layout.face, layout.dual)
     engine, place = _engine(x)
@@ -226,7 +233,23 @@ def pull_back(
         x_gradient,
         targets,
     )
-    gradients = [total.to(x.dtype) for total in sums]
+    gradients = [total.to(dtype) for total, dtype in sums]
     if x_gradient is not None:
         gradients.insert(0, x_gradient.sum_to_size(x.shape) if plan.spreads_points else x_gradient)
     return gradients
+
+
+def solve_face(
+    kind: Kind, relaxation: bool, right: Tensor, found: Found, parameters: Parameters
+) -> Tensor:
+    """The unknowns of kernels/face_system.hpp, for a float64 right-hand side."""
+    if not right.is_cpu and _needs_detour(right):
+        moved = right.cpu(), Found(*_on_cpu(found)), _on_cpu(parameters)
+        return solve_face(kind, relaxation, *moved).to(right.device)
+    batch = broadcast_batch(right.shape[:-1], found.vector.shape[:-1], "the answers")
+    right, y, face, dual = (modes.materialized(t.expand(*batch, -1)) for t in (right, *found))
+    plan, y, operands = _prepare(kind, y, parameters)
+    unknowns = torch.empty_like(right)
+    engine, place = _engine(y)
+    engine.solve_face(plan.sizes, place, y, operands, face, dual, relaxation, right, unknowns)
+    return unknowns

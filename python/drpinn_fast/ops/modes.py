@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
-from torch.compiler import is_compiling
+from torch.compiler import is_compiling, is_exporting
 
 from drpinn_fast.ops import private_state as state
 
@@ -78,6 +78,45 @@ def wants_gradient(tensors: Iterable[Tensor | None]) -> bool:
             if tensor is not None and tensor.requires_grad:
                 return True
     return False
+
+
+def _layers(tensor: Tensor) -> list[Tensor]:
+    """The tensor as each transform holds it, down to the plain one."""
+    inner = _unwrapped(tensor)
+    return [tensor] if inner is tensor else [tensor, *_layers(inner)]
+
+
+def _is_recorded() -> bool:
+    """Whether what runs now may be run again on other tensors."""
+    return (
+        is_compiling() or not state.knows_tracers or bool(state.dispatch_modes() or _is_tracing())
+    )
+
+
+def _shows_its_use() -> bool:
+    """Whether tensors tell how they will be differentiated. The compiler guards on that."""
+    return not _is_recorded() or (is_compiling() and state.knows_tracers and not is_exporting())
+
+
+def are_constant(tensors: Iterable[Tensor | None]) -> bool:
+    """Whether it is certain that no derivative is taken in any of these."""
+    if not _shows_its_use() or state.dual_level() >= 0:
+        return False
+    return not any(layer.requires_grad for t in tensors if t is not None for layer in _layers(t))
+
+
+def order_in_sight(tensors: Iterable[Tensor | None]) -> int | None:
+    """A bound on the order of derivatives in these; None if plain autograd may take any number."""
+    if not _shows_its_use() or state.transform_depth is None:
+        return None
+    if any(_layers(t)[-1].requires_grad for t in tensors if t is not None):
+        return None
+    return max(1, state.transform_depth() + (state.dual_level() >= 0))
+
+
+def is_surely(flags: Tensor) -> bool:
+    """Whether all the flags can be seen to hold, also over the axes that `vmap` hides."""
+    return not _is_recorded() and not flags.is_meta and holds_throughout(flags)
 
 
 def is_cut_off(result: Tensor, source: Tensor) -> bool:

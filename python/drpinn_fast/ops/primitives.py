@@ -17,12 +17,14 @@ def fake_layout(kind: Kind, x: Tensor, parameters: Parameters) -> Layout:
     return kind.measure(x.shape, [None if p is None else p.shape for p in parameters])
 
 
-def lead_with_batch(kind: Kind, tensors: Parameters, dims: Sequence[int | None]) -> list[Any]:
-    """Turns vmap's axis of the points and the parameters into their first broadcast axis."""
-    own = [1] + [len(parameter.axes) for parameter in kind.parameters]
+def lead_with_batch(
+    kind: Kind, tensors: Parameters, dims: Sequence[int | None], points: int = 1
+) -> list[Any]:
+    """Makes vmap's axis the first broadcast axis. The first `points` tensors have a row a point."""
+    own = [1] * points + [len(parameter.axes) for parameter in kind.parameters]
     ranks = [
         0 if tensor is None else tensor.ndim - axes - (dim is not None)
-        for tensor, dim, axes in zip(tensors, dims, own, strict=True)
+        for tensor, dim, axes in zip(tensors, dims, own, strict=False)
     ]
     if min(ranks) < 0:
         raise ValueError(f"vmap cannot map over the coordinate axes of a {kind.name} or its points")
@@ -83,7 +85,8 @@ def _pull_back_fake(kind: str, distance: bool, wanted: list[bool], *rest: Any) -
 
 library.define(
     "pull_back(str kind, bool distance, bool[] wanted, Tensor upstream, Tensor[] found, Tensor x,"
-    " Tensor?[] parameters) -> Tensor[]"
+    " Tensor?[] parameters) -> Tensor[]",
+    tags=WAITS,
 )
 library.impl("pull_back", _pull_back, "CompositeExplicitAutograd")
 torch.library.register_fake("drpinn_fast::pull_back", _pull_back_fake, lib=library)

@@ -57,6 +57,15 @@ is_batched = _question("_C._functorch.is_batchedtensor", _sample)
 autocasting = _question("_C._is_any_autocast_enabled")
 is_zero_tensor = _question("Tensor._is_zerotensor", _sample)
 tracing_state = _find("_C._get_tracing_state", lambda ask: ask() is None)
+transform_depth = _question("_C._functorch.get_dynamic_layer_stack_depth")
+
+# What it takes for an op to have one rule that serves every transform.
+SingleLevelFunction = _find("autograd.function._SingleLevelFunction", lambda base: base.apply)
+single_level = _find("_functorch.utils.enable_single_level_autograd_function", _opens)
+forward_mode = _find(
+    "autograd.forward_ad._set_fwd_grad_enabled", lambda on: _opens(lambda: on(True))
+)
+knows_levels = None not in (below_autograd, SingleLevelFunction, single_level, forward_mode)
 
 
 def dual_level() -> int:

@@ -17,7 +17,10 @@ def _register(kind: Kind, distance: bool) -> Any:
     # A tilted zonotope has no distance, so that op goes without the last parameter.
     omitted = [None] if distance and kind is ZONOTOPE else []
     declared = kind.parameters[: len(kind.parameters) - len(omitted)]
-    arguments = "".join(f", Tensor{'?' * p.optional} {p.name}" for p in declared)
+    default = "=None" if kind.is_intersection else ""
+    arguments = "".join(
+        f", Tensor? {p.name}{default}" if p.optional else f", Tensor {p.name}" for p in declared
+    )
     library.define(
         f"{name}(Tensor x{arguments}) -> Tensor", tags=(torch.Tag.pt2_compliant_tag, *WAITS)
     )
@@ -28,7 +31,7 @@ def _register(kind: Kind, distance: bool) -> Any:
 
     def fake(x: Tensor, *parameters: Tensor | None) -> Tensor:
         layout = fake_layout(kind, x, [*parameters, *omitted])
-        return x.new_empty(layout.batch if distance else (*layout.batch, layout.dim))
+        return x.new_empty(layout.batch if distance else (*layout.batch, x.shape[-1]))
 
     def batched(info: Any, dims: tuple[int | None, ...], *tensors: Tensor | None) -> Any:
         return op(*lead_with_batch(kind, [*tensors, *omitted], [*dims, *omitted])[: len(dims)]), 0

@@ -6,15 +6,16 @@ mode. Their values are never used. Everything here is float64 and free of data-d
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from drpinn_fast.ops import kinds
 from drpinn_fast.ops.faces import NEWTON_STEPS, apply, combination, dot, rows_of
-from drpinn_fast.ops.grafting import with_value
 from drpinn_fast.ops.launch import Found, Parameters
 from drpinn_fast.ops.rebuild_intersection import intersection
+from drpinn_fast.ops.straight_through import with_value
 
 
 def guarding_unanswered(formula: Callable[[Tensor], Tensor], x: Tensor, answer: Tensor) -> Tensor:
@@ -32,9 +33,12 @@ def rebuild(
     x, vector = x.double(), found.vector.double()
     found = found._replace(vector=x.detach() - vector if distance else vector)
     doubles = [None if p is None else p.double() for p in parameters]
-    y = guarding_unanswered(lambda safe: _FORMULAS[kind](safe, found, *doubles), x, vector)
+    formula = partial(intersection, kind, value.dtype) if kind.is_intersection else _FORMULAS[kind]
+    y = guarding_unanswered(lambda safe: formula(safe, found, *doubles), x, vector)
     if distance:
-        y = with_value(vector, x - y).square().sum(-1)
+        # Only the change of the square is formed, since the square itself may overflow.
+        change = with_value(vector.new_zeros(()), x - y)
+        y = (2 * change * vector + change.square()).sum(-1)
     return with_value(value.double(), y).to(value.dtype)
 
 
@@ -42,7 +46,7 @@ def _on_corral(x: Tensor, face: Tensor, vertices: Tensor) -> tuple[Tensor, Tenso
     corral = rows_of(vertices, face)
     base = corral[..., 0, :]
     edges = corral[..., 1:, :] - corral[..., :1, :]
-    step, weights = combination(edges, face[..., 1:] >= 0, apply(edges, x - base))
+    step, weights = combination(edges, face[..., 1:] >= 0, x - base)
     return base + step, torch.cat([1 - weights.sum(-1, keepdim=True), weights], -1)
 
 
@@ -57,12 +61,6 @@ def _polytope(x: Tensor, found: Found, vertices: Tensor) -> Tensor:
     return torch.where(inside, x, _on_corral(x, found.face, vertices)[0])
 
 
-def _polyhedron(x: Tensor, found: Found, normals: Tensor, bounds: Tensor) -> Tensor:
-    rows = rows_of(normals, found.face)
-    excess = apply(rows, x) - rows_of(bounds[..., None], found.face)[..., 0]
-    return x - combination(rows, found.face >= 0, excess)[0]
-
-
 def _zonotope(
     x: Tensor, found: Found, matrix: Tensor, lower: Tensor, upper: Tensor, tilt: Tensor | None
 ) -> Tensor:
@@ -72,10 +70,8 @@ def _zonotope(
     # Free entries may follow their bounds too: the step along their columns takes that back.
     base = apply(matrix, torch.where(on_upper, upper, torch.where(u == lower, lower, u)))
     columns = rows_of(matrix.mT, found.face)
-    products = apply(columns, x - base)
-    if tilt is not None:
-        products = products + rows_of(tilt[..., None], found.face)[..., 0]
-    return base + combination(columns, found.face >= 0, products)[0]
+    bias = 0.0 if tilt is None else rows_of(tilt[..., None], found.face)[..., 0]
+    return base + combination(columns, found.face >= 0, x - base, bias)[0]
 
 
 def _ellipsoid(
@@ -139,14 +135,10 @@ def _cone(x: Tensor, found: Found) -> Tensor:
 _FORMULAS: dict[kinds.Kind, Callable[..., Tensor]] = {
     kinds.POLYTOPE: _polytope,
     kinds.ELLIPSOID: _ellipsoid,
-    kinds.POLYHEDRON: _polyhedron,
-    kinds.POLYHEDRON_OR_NAN: _polyhedron,
     kinds.ZONOTOPE: _zonotope,
     kinds.SIMPLEX: _simplex,
     kinds.L1_BALL: _simplex,
     kinds.BOX: _box,
     kinds.BALL: _ball,
     kinds.CONE: _cone,
-    kinds.INTERSECTION: intersection,
-    kinds.INTERSECTION_OR_NAN: intersection,
 }

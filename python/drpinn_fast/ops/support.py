@@ -11,11 +11,11 @@ from torch import Tensor
 from drpinn_fast.ops import launch
 from drpinn_fast.ops.backend import WAITS, library
 from drpinn_fast.ops.faults import required
-from drpinn_fast.ops.grafting import with_value
 from drpinn_fast.ops.kinds import KINDS, Kind
 from drpinn_fast.ops.launch import Parameters
 from drpinn_fast.ops.primitives import fake_layout, lead_with_batch
 from drpinn_fast.ops.projections import run
+from drpinn_fast.ops.straight_through import with_value
 
 _MOST_STEPS, _GROWTH = 60, 8
 _STILL = 1e-12  # of the stride
@@ -45,7 +45,7 @@ def _climb(kind: str, heading: Tensor, parameters: Parameters) -> tuple[Tensor, 
 
 def _climb_fake(kind: str, heading: Tensor, parameters: Parameters) -> tuple[Tensor, Tensor]:
     layout = fake_layout(KINDS[kind], heading, parameters)
-    return heading.new_empty(*layout.batch, layout.dim), heading.new_empty(*layout.batch, 1)
+    return heading.new_empty(*layout.batch, heading.shape[-1]), heading.new_empty(*layout.batch, 1)
 
 
 def _climb_batched(info: Any, dims: Any, kind: str, heading: Tensor, parameters: Parameters) -> Any:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -12,13 +13,20 @@ from drpinn_fast.ops.faces import apply
 from drpinn_fast.sets.values import join
 
 
+class Rows(NamedTuple):
+    """A matrix (..., m, d) and its limits (..., m), with the relative rounding of each."""
+
+    matrix: Tensor
+    limits: Tensor
+    rounding: float | None = None  # None stands for that of the points.
+    limits_rounding: float | None = None
+
+
 class Constraints(NamedTuple):
     """A y <= b, E y = e, lower <= y <= upper and an ellipsoid. Any of the four may be absent."""
 
-    A: Any = None
-    b: Any = None
-    E: Any = None
-    e: Any = None
+    inequalities: tuple[Rows, ...] = ()
+    equalities: tuple[Rows, ...] = ()
     lower: Any = None
     upper: Any = None
     semi_axes: Any = None
@@ -28,83 +36,110 @@ class Constraints(NamedTuple):
     @staticmethod
     def of_all(parts: Sequence[Constraints]) -> Constraints:
         """At most one of them is round."""
-        A, b, E, e, lower, upper, *round_part = parts[0]
+        inequalities, equalities, lower, upper, *round_part = parts[0]
         for part in parts[1:]:
-            if part.A is not None:
-                A, b = _stacked(A, b, part.A, part.b)
-            if part.E is not None:
-                E, e = _stacked(E, e, part.E, part.e)
+            inequalities, equalities = (
+                inequalities + part.inequalities,
+                equalities + part.equalities,
+            )
             if part.lower is not None:
                 lower = part.lower if lower is None else torch.maximum(lower, part.lower)
                 upper = part.upper if upper is None else torch.minimum(upper, part.upper)
             if part.semi_axes is not None:
                 round_part = [*part[-3:]]
-        return Constraints(A, b, E, e, lower, upper, *round_part)
+        return Constraints(inequalities, equalities, lower, upper, *round_part)
+
+    def _rows(self, change: Callable[[Rows], Rows]) -> list[tuple[Rows, ...]]:
+        return [tuple([change(rows) for rows in blocks]) for blocks in self[:2]]
+
+    def with_limits_rounding(self, rounding: float) -> Constraints:
+        inequalities, equalities = self._rows(lambda rows: rows._replace(limits_rounding=rounding))
+        return Constraints(inequalities, equalities, *self[2:])
 
     def shifted(self, shift: Tensor) -> Constraints:
-        A, b, E, e, lower, upper, axes, rotation, center = self
-        b, e = (None if v is None else v + apply(rows, shift) for rows, v in ((A, b), (E, e)))
+        def move(rows: Rows) -> Rows:
+            # A NaN among one point's own entries must not reach the gradient of a shared shift.
+            matrix = rows.matrix if rows.matrix.ndim == 2 else rows.matrix.nan_to_num(0, 0, 0)
+            return rows._replace(limits=rows.limits + apply(matrix, shift))
+
+        _, _, lower, upper, axes, rotation, center = self
         lower, upper = (None if bound is None else bound + shift for bound in (lower, upper))
         center = None if axes is None else shift if center is None else center + shift
-        return Constraints(A, b, E, e, lower, upper, axes, rotation, center)
+        inequalities, equalities = self._rows(move)
+        return Constraints(inequalities, equalities, lower, upper, axes, rotation, center)
 
     def negated(self) -> Constraints:
-        A, e, upper, lower, center = (
-            None if v is None else -v for v in (self.A, self.e, self.lower, self.upper, self.center)
+        upper, lower, center = (
+            None if v is None else -v for v in (self.lower, self.upper, self.center)
         )
-        return self._replace(A=A, e=e, lower=lower, upper=upper, center=center)
+        inequalities, equalities = self._rows(lambda rows: rows._replace(matrix=-rows.matrix))
+        return Constraints(inequalities, equalities, lower, upper, *self[4:6], center)
 
     def scaled(self, factor: Tensor, like: Tensor) -> Constraints:
         """`factor` is (..., 1). It may be negative, or zero, where bounds hold the set at 0."""
-        A, b, E, e, lower, upper, axes, rotation, center = self
+        inequalities, equalities, lower, upper, axes, rotation, center = self
         if lower is None:
             upper = like.new_full(like.shape[-1:], torch.inf)
             lower = -upper
         ends = [_times(factor, bound) for bound in (lower, upper)]
         lower, upper = torch.where(factor < 0, ends[1], ends[0]), torch.where(factor < 0, *ends)
-        if A is not None:
-            A, b = torch.where(factor[..., None] < 0, -A, A), _times(factor.abs(), b)
-        e, center = (None if v is None else factor * v for v in (e, center))
+        inequalities = tuple([_scaled_inequalities(rows, factor) for rows in inequalities])
+        equalities = tuple([r._replace(limits=_times(factor, r.limits)) for r in equalities])
+        center = None if center is None else factor * center
         axes = None if axes is None else factor.abs() * axes
-        return Constraints(A, b, E, e, lower, upper, axes, rotation, center)
+        return Constraints(inequalities, equalities, lower, upper, axes, rotation, center)
 
     def padded(self, before: int, after: int) -> Constraints:
-        """With that many free coordinates on either side."""
+        """With that many free coordinates on either side. It must have no round part."""
 
-        def pad(tensor: Tensor | None, value: float) -> Tensor | None:
-            return (
-                None
-                if tensor is None
-                else torch.nn.functional.pad(tensor, (before, after), value=value)
-            )
+        def pad(tensor: Tensor, value: float) -> Tensor:
+            return torch.nn.functional.pad(tensor, (before, after), value=value)
 
-        A, b, E, e, lower, upper, axes, rotation, center = self
-        if rotation is not None:
-            others = pad(rotation.new_zeros(rotation.shape[-1]), 1.0)
-            assert others is not None
-            rotation = torch.nn.functional.pad(rotation, (before, after) * 2) + torch.diag(others)
-        rows, bounds = (
-            (pad(A, 0.0), b, pad(E, 0.0), e),
-            (pad(lower, -torch.inf), pad(upper, torch.inf)),
+        inequalities, equalities = self._rows(lambda r: r._replace(matrix=pad(r.matrix, 0.0)))
+        if self.lower is None:
+            return Constraints(inequalities, equalities)
+        return Constraints(
+            inequalities, equalities, pad(self.lower, -torch.inf), pad(self.upper, torch.inf)
         )
-        return Constraints(*rows, *bounds, pad(axes, torch.inf), rotation, pad(center, 0.0))
-
-    def arguments(self, metric: Tensor | None, rounding: Tensor | None) -> tuple[Any, ...]:
-        """Of the kernel, in its order."""
-        return (*self[:6], metric, *self[6:], rounding)
 
 
-def _stacked(rows: Any, side: Any, more: Tensor, their_side: Tensor) -> tuple[Tensor, Tensor]:
-    if rows is None:
-        return more, their_side
-    return join([rows, more], -2), join([side, their_side])
+def _scaled_inequalities(rows: Rows, factor: Tensor) -> Rows:
+    matrix, limits, is_negative = rows.matrix, _times(factor.abs(), rows.limits), factor < 0
+    if factor.ndim < matrix.ndim:
+        return rows._replace(
+            matrix=torch.where(is_negative[..., None], -matrix, matrix), limits=limits
+        )
+    # Each point takes the rows of its own sign, and so none needs a copy of the matrix.
+    sides = [torch.where(is_idle, torch.inf, limits) for is_idle in (is_negative, ~is_negative)]
+    return rows._replace(matrix=torch.cat([matrix, -matrix], -2), limits=torch.cat(sides, -1))
 
 
 def _times(factor: Tensor, limit: Tensor) -> Tensor:
-    """A limit that may be infinite. Zero times it is zero, and it spoils no gradient."""
-    endless = limit.isinf()
+    """A limit that may not be finite. Zero times it is zero, and it spoils no gradient."""
+    endless = ~limit.isfinite()
     return torch.where(
         endless & (factor != 0),
         factor.sign().detach() * limit.detach(),
         factor * torch.where(endless, 0.0, limit),
     )
+
+
+def in_two_blocks(blocks: Sequence[Rows]) -> tuple[Sequence[Rows], tuple[Any, ...]]:
+    """The blocks in their new order, and the two matrices and limits that the kernel takes.
+
+    Those that differ by the most points go second, so that the others are not copied for each.
+    """
+    if len(blocks) <= 2:
+        one, other, *_ = [*blocks, (None, None), (None, None)]
+        return blocks, (one[0], one[1], other[0], other[1])
+    copies = [math.prod(rows.matrix.shape[:-2]) for rows in blocks]
+    if min(copies) == max(copies):
+        copies = [math.prod(rows.limits.shape[:-1]) for rows in blocks]
+    first = [rows for rows, count in zip(blocks, copies, strict=True) if count < max(copies)]
+    second = [rows for rows, count in zip(blocks, copies, strict=True) if count == max(copies)]
+    joined = [
+        Rows(join([rows.matrix for rows in group], -2), join([rows.limits for rows in group]))
+        for group in (first, second)
+        if group
+    ]
+    return first + second, in_two_blocks(joined)[1]

@@ -1,23 +1,21 @@
 """Sets that are given by equalities and inequalities, and their intersections."""
 
-from collections.abc import Iterable
 from typing import Any, Literal
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from drpinn_fast.ops import kinds
 from drpinn_fast.ops.projections import run
 from drpinn_fast.ops.support import support_point
 from drpinn_fast.sets.base import ConvexSet
-from drpinn_fast.sets.constraints import Constraints
+from drpinn_fast.sets.constraints import Constraints, Rows
 from drpinn_fast.sets.graph import Graph
 from drpinn_fast.sets.native import NativeSet
-from drpinn_fast.sets.relaxation import project_nearest
+from drpinn_fast.sets.rounding import kernel_arguments, rounding_of
 from drpinn_fast.sets.structure import Structure
 from drpinn_fast.sets.values import (
     Values,
-    as_rows,
     as_tensor,
     cast,
     common_dimension,
@@ -28,7 +26,11 @@ from drpinn_fast.sets.values import (
 
 OnEmpty = Literal["raise", "nan", "nearest"]
 
-_ROUNDING = {dtype: torch.finfo(dtype).eps for dtype in (torch.float32, torch.float64)}
+_KINDS = {
+    "raise": kinds.INTERSECTION,
+    "nan": kinds.INTERSECTION_OR_NAN,
+    "nearest": kinds.INTERSECTION_OR_NEAREST,
+}
 
 
 class Constrained(NativeSet):
@@ -46,28 +48,15 @@ class Constrained(NativeSet):
             raise ValueError(f"on_empty must be 'raise', 'nan' or 'nearest', got {on_empty!r}")
         self.on_empty = on_empty
 
-    def _native(self, x: Tensor, metric: Tensor | None = None) -> tuple[Any, ...]:
-        kind = kinds.INTERSECTION_OR_NAN if self.on_empty == "nan" else kinds.INTERSECTION
-        return kind, *self._constraints(x).arguments(metric, self._rounding(x))
+    def _parts(self) -> tuple[ConvexSet, ...]:
+        return (self,)
 
-    def _rounding(self, x: Tensor) -> Tensor | None:
-        """Of the set's coarsest numbers, if they are coarser than x's."""
-        coarsest = _coarsest(vars(self).values())
-        return x.new_full((1,), coarsest) if coarsest > _ROUNDING[x.dtype] else None
+    def _native(self, x: Tensor, metric: Tensor | None = None) -> tuple[Any, ...]:
+        return _KINDS[self.on_empty], *kernel_arguments(self._parts(), x, metric)
 
     def _project_in(self, x: Tensor, metric: Tensor | None) -> Tensor:
-        if self.on_empty == "nearest":
-            return project_nearest(x, self._constraints(x), metric, self._rounding(x))
         kind, *parameters = self._native(x, metric)
         return run(kind, x, *parameters)
-
-    def _project(self, x: Tensor) -> Tensor:
-        return self._project_in(x, None)
-
-    def _squared_distance(self, x: Tensor) -> Tensor:
-        if self.on_empty == "nearest":
-            return (x - self._project(x)).square().sum(-1)
-        return super()._squared_distance(x)
 
     def _graph_residual(self, z: Tensor, graph: Graph) -> Tensor:
         return z - self._project(z)
@@ -79,20 +68,18 @@ class Constrained(NativeSet):
         return point.to(direction.dtype)
 
 
-def _coarsest(parts: Iterable[Any]) -> float:
-    coarsest = 0.0
-    for part in parts:
-        if isinstance(part, ConvexSet):
-            coarsest = max(coarsest, _coarsest(vars(part).values()))
-        elif isinstance(part, tuple):
-            coarsest = max(coarsest, _coarsest(part))
-        elif isinstance(part, Tensor) and part.is_floating_point():
-            coarsest = max(coarsest, _ROUNDING.get(part.dtype) or torch.finfo(part.dtype).eps)
-    return coarsest
+def _in_own_dtype(value: Values, name: str) -> Tensor:
+    """An array keeps its precision, by which its rounding is judged."""
+    is_single = isinstance(value, np.ndarray) and value.dtype == np.float32
+    return as_tensor(value, name).float() if is_single else as_tensor(value, name)
 
 
 def _rows(matrix: Values, side: Values, names: str) -> tuple[Tensor, Tensor]:
-    rows, values = as_rows(matrix, names[0], "m, d"), as_tensor(side, names[1])
+    rows, values = _in_own_dtype(matrix, names[0]), _in_own_dtype(side, names[1])
+    if rows.ndim < 2 or rows.shape[-1] == 0:
+        raise ValueError(
+            f"{names[0]} must have shape (..., m, d) with d >= 1, got {tuple(rows.shape)}"
+        )
     if width(values) not in (None, rows.shape[-2]):
         raise ValueError(
             f"{names[1]} must have shape (..., {rows.shape[-2]}), one entry for each row of "
@@ -101,11 +88,16 @@ def _rows(matrix: Values, side: Values, names: str) -> tuple[Tensor, Tensor]:
     return rows, values
 
 
+def _fitted(matrix: Tensor, limits: Tensor, like: Tensor, name: str) -> tuple[Rows]:
+    limits = fit_to_read(limits, like, name, matrix.shape[-2])
+    return (Rows(cast(matrix, like), limits, rounding_of(matrix)),)
+
+
 class Polyhedron(Constrained):
     """The points with A x <= b.
 
     Args:
-        A: (..., m, d). Rows may be redundant, dependent, zero or badly scaled.
+        A: (..., m, d). Rows may be redundant, dependent, zero or badly scaled, and m may be 0.
         b: (..., m), or a number for all rows. It may be inf.
         on_empty: "raise", "nan" or "nearest", as for an `Intersection`. Default: "raise".
 
@@ -121,15 +113,15 @@ class Polyhedron(Constrained):
         self._choose(on_empty)
 
     def _constraints(self, like: Tensor) -> Constraints:
-        return Constraints(cast(self.A, like), fit_to_read(self.b, like, "b", self.A.shape[-2]))
+        return Constraints(inequalities=_fitted(self.A, self.b, like, "b"))
 
     def _native(self, x: Tensor, metric: Tensor | None = None) -> tuple[Any, ...]:
         is_like_x = self.A.dtype is x.dtype and self.b.dtype is x.dtype
-        if metric is not None or not is_like_x or x.shape[-1] > kinds.MAX_DIMENSION:
+        if metric is not None or not is_like_x or self.on_empty == "nearest":
             return super()._native(x, metric)
         # The same kernel, with fewer arguments to pass.
         kind = kinds.POLYHEDRON_OR_NAN if self.on_empty == "nan" else kinds.POLYHEDRON
-        return kind, self.A, fit_to_read(self.b, x, "b", self.A.shape[-2])
+        return kind, cast(self.A, x), fit_to_read(self.b, x, "b", self.A.shape[-2])
 
 
 class Affine(Constrained):
@@ -153,7 +145,13 @@ class Affine(Constrained):
         self._choose(on_empty)
 
     def _constraints(self, like: Tensor) -> Constraints:
-        return Constraints(E=cast(self.E, like), e=fit_to_read(self.e, like, "e", self.E.shape[-2]))
+        return Constraints(equalities=_fitted(self.E, self.e, like, "e"))
+
+    def _native(self, x: Tensor, metric: Tensor | None = None) -> tuple[Any, ...]:
+        if metric is not None or self.E.dtype is not x.dtype or self.e.dtype is not x.dtype:
+            return super()._native(x, metric)
+        e = fit_to_read(self.e, x, "e", self.E.shape[-2])
+        return _KINDS[self.on_empty], None, None, cast(self.E, x), e
 
 
 class Intersection(Constrained):
@@ -203,6 +201,9 @@ class Intersection(Constrained):
         return Structure(
             constrains=True, rounds=rounds, on_empty=chosen, masks=True, faceted=not rounds
         )
+
+    def _parts(self) -> tuple[ConvexSet, ...]:
+        return self.sets
 
     def _constraints(self, like: Tensor) -> Constraints:
         return Constraints.of_all([C._constraints(like) for C in self.sets])

@@ -89,9 +89,9 @@ def _facets(C: ConvexSet, x: Tensor) -> tuple[Sequence[Block], Tensor]:
     if isinstance(C, Shifted):
         return _facets(C.inner, x - C._shift(x))
     given = C._constraints(x)
-    parts = [] if given.A is None else [_half_spaces(given.A, given.b, x)]
-    if given.E is not None:
-        parts += [_half_spaces(given.E, given.e, x), _half_spaces(-given.E, -given.e, x)]
+    parts = [_half_spaces(A, b, x) for A, b, *_ in given.inequalities]
+    for E, e, *_ in given.equalities:
+        parts += [_half_spaces(E, e, x), _half_spaces(-E, -e, x)]
     if given.lower is not None:
         parts.append((Block.diagonal(1.0, x), x - given.upper))
         parts.append((Block.diagonal(-1.0, x), given.lower - x))

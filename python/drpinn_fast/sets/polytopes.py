@@ -12,7 +12,7 @@ from drpinn_fast.ops import kinds
 from drpinn_fast.ops.faces import apply, rows_of
 from drpinn_fast.ops.faults import finite
 from drpinn_fast.sets.base import ConvexSet
-from drpinn_fast.sets.constraints import Constraints
+from drpinn_fast.sets.constraints import Constraints, Rows
 from drpinn_fast.sets.intersections import Polyhedron
 from drpinn_fast.sets.native import NativeSet
 from drpinn_fast.sets.structure import Structure
@@ -169,7 +169,7 @@ class Simplex(_OnAxes):
             for number in (0.0, 1.0, math.inf)
         )
         total = fit_to_read(self.total, like, "total", 1)
-        return Constraints(E=ones[None], e=total, lower=zeros, upper=endless)
+        return Constraints(equalities=(Rows(ones[None], total),), lower=zeros, upper=endless)
 
 
 class L1Ball(_OnAxes):

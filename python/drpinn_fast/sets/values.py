@@ -98,7 +98,11 @@ def as_metric(value: Values, x: Tensor) -> Tensor:
             f"metric must have shape (..., {dim}, {dim}), got {tuple(metric.shape)}; "
             "torch.diag_embed makes one from weights"
         )
-    return fit_matrix(metric, x, "metric")
+    # Rounding a float64 metric to float32 could move the answer by its condition number.
+    like = (
+        x.new_empty((), dtype=metric.dtype).expand(x.shape) if metric.dtype is torch.float64 else x
+    )
+    return fit_matrix(metric, like, "metric")
 
 
 def width(vector: Tensor | None) -> int | None:
@@ -154,7 +158,7 @@ def are_numbers(x: Tensor, *parameters: Tensor) -> bool:
 
 def shared_row(number: float, x: Tensor, size: int | None = None) -> Tensor:
     """A number for each coordinate of x, where `are_numbers`. It must not be kept or changed."""
-    size = size or x.shape[-1]
+    size = x.shape[-1] if size is None else size
     make = _remembered_row if size <= _LONGEST_SHARED_ROW else _row
     return make(number, math.copysign(1, number), x.dtype, size)
 

@@ -1,4 +1,4 @@
-"""A value from a kernel, with the derivatives of a formula."""
+"""The straight-through estimator: a value from a kernel, with the derivatives of a formula."""
 
 from typing import Any
 
@@ -21,7 +21,7 @@ def _by_arithmetic(value: Tensor, formula: Tensor) -> Tensor:
     return value.detach() + (formula - formula.detach())
 
 
-class _Grafted(torch.autograd.Function):
+class _StraightThrough(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, value: Tensor, formula: Tensor) -> Tensor:
         ctx.shape = formula.shape
@@ -34,7 +34,7 @@ class _Grafted(torch.autograd.Function):
 
 
 def _differentiable(value: Tensor, formula: Tensor) -> Tensor:
-    return (_by_arithmetic if modes.transformed() else _Grafted.apply)(value, formula)
+    return (_by_arithmetic if modes.transformed() else _StraightThrough.apply)(value, formula)
 
 
 library.define("with_value(Tensor value, Tensor formula) -> Tensor")
