@@ -5,7 +5,23 @@ import pytest
 from known import intersections
 
 # Each of these once showed a fault of its own.
-TELLING = [305, 612, 1398, 3092, 7336, 9372, 18397, 21332, 21560, 21810, 29291, 36287, 37711, 52600]
+TELLING = [
+    305,
+    612,
+    1398,
+    3092,
+    7336,
+    9372,
+    18397,
+    21332,
+    21560,
+    21810,
+    26019,
+    29291,
+    36287,
+    37711,
+    52600,
+]
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,9 @@ def test_first_derivatives(name, method):
     )
 
 
-@both_methods
+@pytest.mark.parametrize(
+    "method", ["project", pytest.param("squared_distance", marks=pytest.mark.slow)]
+)
 def test_second_derivatives(name, method):
     f, inputs = case(name, method)
     assert gradgradcheck(f, tracked(inputs), check_fwd_over_rev=True, fast_mode=True)

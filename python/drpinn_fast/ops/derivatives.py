@@ -1,6 +1,7 @@
 """Picks the derivative rule: native for ordinary reverse mode, the rebuilt formula for the rest."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -23,8 +24,11 @@ def search(kind: Kind, distance: bool, x: Tensor, parameters: Parameters) -> tup
     return squared if distance else found[0], Found(*found)
 
 
-def rebuilt(kind: Kind, distance: bool, x: Tensor, *parameters: Tensor | None) -> Tensor:
-    return rebuild(kind, distance, *search(kind, distance, x, parameters), x, parameters)
+def rebuilt(
+    kind: Kind, distance: bool, x: Tensor, *parameters: Tensor | None, order: int | None = None
+) -> Tensor:
+    """`order` is the highest that will be taken of its derivatives, if the caller knows."""
+    return rebuild(kind, distance, *search(kind, distance, x, parameters), x, parameters, order)
 
 
 def needs_formula(upstream: Tensor) -> bool:
@@ -49,6 +53,8 @@ def formula_gradients(
         # Aliases keep the derivatives partial where one input was computed from another.
         aliases = [tensor.view_as(tensor) for tensor in chosen]
         value = of_wanted(*aliases)
+    if not value.requires_grad:  # as the gradient of a linear map
+        return [torch.zeros_like(tensor) for tensor in chosen]
     return list(
         torch.autograd.grad(
             value, aliases, upstream, create_graph=create_graph, materialize_grads=True
@@ -82,6 +88,32 @@ def _row_count(matrix: Tensor | None) -> int:
     return 0 if matrix is None or matrix.ndim < 2 else matrix.shape[-2]
 
 
+class _NativeGradient(torch.autograd.Function):
+    """A backward pass that may be differentiated. An intersection's formula costs more for each
+    order, so it is built only once the second is asked for, when it is known if that is the last.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, call: Any, upstream: Tensor, x: Tensor, *parameters: Any) -> Any:
+        kind, distance, wanted, found = call
+        ctx.call = kind, distance, wanted
+        ctx.save_for_backward(upstream, x, *parameters)
+        return tuple(launch.pull_back(kind, distance, wanted, upstream, found, x, parameters))
+
+    @staticmethod
+    def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor | None, ...]:
+        kind, distance, wanted = ctx.call
+        flat = torch.cat([weight.reshape(-1).double() for weight in weights])
+        formula = partial(rebuilt, kind, distance, order=None if needs_formula(flat) else 2)
+
+        def first(upstream: Tensor, *inputs: Any) -> Tensor:
+            gradients = formula_gradients(formula, inputs, wanted, upstream)
+            return torch.cat([gradient.reshape(-1).double() for gradient in gradients])
+
+        supply = iter(formula_gradients(first, ctx.saved_tensors, ctx.needs_input_grad[1:], flat))
+        return tuple(next(supply) if is_wanted else None for is_wanted in ctx.needs_input_grad)
+
+
 class NativeRule(torch.autograd.Function):
     """`call` is the kind, whether to give the squared distance, and whether to skip dispatch."""
 
@@ -104,13 +136,19 @@ class NativeRule(torch.autograd.Function):
         kind, distance, plain = ctx.call
         vector, face, dual, x, *parameters = ctx.saved_tensors
         wanted = ctx.needs_input_grad[1:]
-        if needs_formula(upstream):
-            gradients = formula_gradients(
-                lambda *inputs: rebuilt(kind, distance, *inputs), (x, *parameters), wanted, upstream
-            )
-        elif plain and modes.is_plain((upstream,)):
-            found = Found(vector, face, dual)
+        found = Found(vector, face, dual)
+        is_native = (
+            plain and modes.is_plain((upstream,)) and not modes.is_batched_gradient(upstream)
+        )
+        if is_native and not torch.is_grad_enabled():
             gradients = launch.pull_back(kind, distance, wanted, upstream, found, x, parameters)
+        elif is_native and kind.is_intersection:
+            gradients = _NativeGradient.apply(
+                (kind, distance, wanted, found), upstream, x, *parameters
+            )
+        elif needs_formula(upstream):
+            formula = partial(rebuilt, kind, distance)
+            gradients = formula_gradients(formula, (x, *parameters), wanted, upstream)
         else:
             if face is None:
                 face = dual = vector.new_empty(0)

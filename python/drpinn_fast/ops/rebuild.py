@@ -27,13 +27,19 @@ def guarding_unanswered(formula: Callable[[Tensor], Tensor], x: Tensor, answer: 
 
 
 def rebuild(
-    kind: kinds.Kind, distance: bool, value: Tensor, found: Found, x: Tensor, parameters: Parameters
+    kind: kinds.Kind,
+    distance: bool,
+    value: Tensor,
+    found: Found,
+    x: Tensor,
+    parameters: Parameters,
+    order: int | None,
 ) -> Tensor:
     """`value`, the native projection or squared distance, made differentiable."""
     x, vector = x.double(), found.vector.double()
     found = found._replace(vector=x.detach() - vector if distance else vector)
     doubles = [None if p is None else p.double() for p in parameters]
-    formula = partial(intersection, kind, value.dtype) if kind.is_intersection else _FORMULAS[kind]
+    formula = _FORMULAS.get(kind) or partial(intersection, kind, value.dtype, order)
     y = guarding_unanswered(lambda safe: formula(safe, found, *doubles), x, vector)
     if distance:
         # Only the change of the square is formed, since the square itself may overflow.

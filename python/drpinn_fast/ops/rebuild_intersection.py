@@ -114,7 +114,12 @@ def _chord(
 
 
 def intersection(
-    kind: kinds.Kind, dtype: torch.dtype, x: Tensor, found: Found, *parameters: Any
+    kind: kinds.Kind,
+    dtype: torch.dtype,
+    order: int | None,
+    x: Tensor,
+    found: Found,
+    *parameters: Any,
 ) -> Tensor:
     """See kernels/intersection.hpp, and kernels/relaxed.hpp for a set that is empty."""
     given = [*parameters, *[None] * (len(kinds.INTERSECTION.parameters) - len(parameters))]
@@ -130,7 +135,7 @@ def intersection(
     rows = sum(limits.shape[-1] for _, limits in blocks)
     dim, width = x.shape[-1], torch.sym_min(x.shape[-1], rows)
     is_linear = axes is None and modes.are_constant((A, A2, E, E2, metric))
-    order = 0 if is_linear else modes.order_in_sight((x, *parameters)) or HIGHEST_ORDER
+    order = 0 if is_linear else order or modes.order_in_sight((x, *parameters)) or HIGHEST_ORDER
     y = torch.where(found.vector.isfinite(), found.vector, 0.0)
     saved = found._replace(vector=found.vector.to(dtype))
 
