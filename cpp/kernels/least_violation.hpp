@@ -108,8 +108,8 @@ class LeastViolation {
   }
 
   // The equalities, and the bounds that carry a load. The others do not pin the best points.
-  DR_LARGE void list_face(int* face) {
-    weigh_bounds();
+  // Right after `minimize`, which has weighed them.
+  DR_LARGE void list_face(int* face) const {
     int size = 0;
     for_each_held([&](int c, double pull, double noise) {
       const bool pins = limits_.low[c] == limits_.high[c] || fabs(pull) > noise;
@@ -201,7 +201,8 @@ class LeastViolation {
     };
     const auto is_tiny = [&](int c) {
       const double scale = normals_.scale(c);
-      return scale >= 1e11 || (scale >= 1e4 * least_scale && dust(c) * scale >= least_scale);
+      return scale >= 1e11 ||
+             (scale >= 1e4 * least_scale && larger(dust(c), 1e-10) * scale >= least_scale);
     };
     // The set's size is that of its hard parts, or else the distance of its nearest true row.
     double hard = shape_.round ? round.radius + max_abs(round.center, dim_) : 0;
@@ -216,7 +217,8 @@ class LeastViolation {
     }
     const double size = larger(1.0, larger(hard, soft <= DBL_MAX && !shape_.bounded ? soft : 0));
     for (int c = 0; c < shape_.count; ++c) {
-      if (is_tiny(c) && -parts.high(c) * normals_.scale(c) * dust(c) > size) weights_[c] = 0;
+      if (is_tiny(c) && -parts.high(c) * normals_.scale(c) * larger(dust(c), 1e-7) > size)
+        weights_[c] = 0;
     }
   }
 
@@ -382,7 +384,7 @@ class LeastViolation {
   DR_LARGE bool take_clipped_step(double blocked_at) {
     const int first = normals_.rows();
     for (int i = 0; i < dim_; ++i) work_[i] = z_[i] + blocked_at * step_[i];
-    const double to_beat = objective_at(work_) * (1 - kNoise);
+    const double to_beat = smaller(objective_at(work_), objective_at(z_)) * (1 - kNoise);
     for (double share = 1; share > larger(blocked_at, 1e-2); share /= 4) {
       for (int i = 0; i < dim_; ++i) {
         work_[i] = smaller(larger(z_[i] + share * step_[i], limits_.low[first + i]),

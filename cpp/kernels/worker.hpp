@@ -57,7 +57,7 @@ class Worker {
     return {};
   }
 
-  // A row without an answer gets a NaN gradient of its own, and adds nothing to the parameters'.
+  // A row without an answer adds nothing to any gradient, but that of a bad point is NaN itself.
   DR_FN void backward(const BackwardJob& job, const Operand* gradients, Index point) {
     locate(job, point);
     job.x.load(point, dim_, x_);
@@ -73,7 +73,7 @@ class Worker {
       if (job.system != System::none) return solve_face(job, saved, point);
     }
     if (!all_finite(given, dim_)) {
-      fill<double>(x_gradient_, NAN, dim_);
+      fill<double>(x_gradient_, all_finite(x_, dim_) ? 0 : NAN, dim_);
     } else if (job.distance) {
       double g = 0;
       job.upstream.load(point, 1, &g);

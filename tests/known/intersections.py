@@ -48,12 +48,18 @@ class Draw(NamedTuple):
     clashes: bool
     masked: np.ndarray  # the coordinates that x holds far under their lower bounds
     units: np.ndarray  # of the variables
+    is_tracked: bool  # whether a gradient is taken too, for which the search saves its faces
 
     def project(self):
         C = dr.Intersection(
             *[part.build(len(self.x)) for part in self.parts], on_empty=self.on_empty
         )
-        return C.project(self.x, metric=self.metric)
+        if not self.is_tracked:
+            return C.project(self.x, metric=self.metric)
+        x = torch.from_numpy(self.x).requires_grad_()
+        y = C.project(x, metric=self.metric)
+        (gradient,) = torch.autograd.grad(y.sum(), x)
+        return torch.where(gradient.isfinite(), y, torch.nan).detach().numpy()
 
 
 def draw(seed):
@@ -138,7 +144,7 @@ def draw(seed):
     may_be_endless = metric is None and not box_as_rows
     x[:, masked] = -dice.choice([1e30, 3e38, inf] if may_be_endless else [1e30, 3e38])
     on_empty = str(dice.choice(["raise", "nan", "nearest", "nearest"]))
-    return Draw(parts, x.astype(dtype()), metric, on_empty, clashes, masked, units)
+    return Draw(parts, x.astype(dtype()), metric, on_empty, clashes, masked, units, chance(0.5))
 
 
 def _unexplained(normals, force):

@@ -55,7 +55,9 @@ def test_nearly_parallel_rows_are_violated_least_where_they_come_closest(angle):
     assert_close(y, tensor([[1, height]] * 4), atol=1e-13, rtol=0)
 
 
-@pytest.mark.parametrize(("dust", "dtype"), [(0, "float64"), (1e-17, "float64"), (1e-8, "float32")])
+@pytest.mark.parametrize(
+    ("dust", "dtype"), [(0, "float64"), (1e-17, "float64"), (1e-11, "float64"), (1e-8, "float32")]
+)
 def test_a_row_of_dust_is_a_zero_row(dust, dtype):
     G, h, x = (np.array(v, dtype) for v in ([[dust, 0], [-1, 0]], [-0.1, -0.5], [0.7, 0]))
     assert near(G, h, dr.Box(-1, 1)).project(x).tolist() == x.tolist()
@@ -64,6 +66,33 @@ def test_a_row_of_dust_is_a_zero_row(dust, dtype):
 def test_a_true_row_pulls_however_small_or_far_it_is():
     for G, h in (([[1e-17, 0]], [-1e-16]), ([[1, 0]], [-1e17])):
         assert near(G, h, dr.Box(-1, 1)).project([0.7, 0.2]).tolist() == [-1, 0.2]
+
+
+def test_a_gradient_does_not_change_the_answer():
+    C, x = near([[-1, 0], [-1, 1]], [-1.5, -0.1], dr.Box(-1, 1)), tensor([0, -0.75])
+    assert C.project(x.requires_grad_()).tolist() == [1, -0.75]
+    assert torch.autograd.functional.jacobian(C.project, x).tolist() == [[0, 0], [0, 1]]
+
+
+@pytest.mark.parametrize(("dim", "rows"), [(2, 4), (3, 6), (6, 8)])
+def test_a_large_batch_of_filters_is_all_answered_with_the_least_violation(dim, rows):
+    G, h, x = normal(30_000, rows, dim), normal(30_000, rows, seed=1), normal(30_000, dim, seed=2)
+    y = near(G, h, dr.Box(-1, 1)).project(x)
+    normals = G / G.norm(dim=-1, keepdim=True)
+    excess = ((G @ y[..., None])[..., 0] - h).clamp(min=0) / G.norm(dim=-1)
+    assert_close((y - (excess[..., None] * normals).sum(1)).clamp(-1, 1), y, atol=1e-10, rtol=0)
+
+
+@pytest.mark.parametrize("method", ["project", "squared_distance", "distance"])
+def test_an_empty_set_adds_nothing_to_the_gradient_of_the_network_before_it(method):
+    def loss(weight, rows):
+        C = dr.Polyhedron([[1, 0], [-1, 0]], tensor([[1, 1], [-1, -1]])[rows], on_empty="nan")
+        return getattr(C, method)(9 * positive(2, 2)[rows] @ weight)[0].sum()
+
+    weight = positive(2, 2).requires_grad_()
+    (expected,) = torch.autograd.grad(loss(weight, [0]), weight)
+    assert_close(torch.autograd.grad(loss(weight, [0, 1]), weight)[0], expected)
+    assert_close(func.grad(loss)(weight, [0, 1]), expected)
 
 
 def test_hard_parts_that_clash_are_named():

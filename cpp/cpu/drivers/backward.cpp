@@ -113,6 +113,9 @@ bool take_shortcut(const BackwardJob& job, int threads, Leftovers& left) {
 void run_backward(const BackwardJob& job, const Placement& placement) {
   const int threads = placement.threads;
   if (job.system != System::none) return pull_back_points<Relaxed>(job, {job.points}, threads);
+  if (job.points_only() && traits_of(job.kind).on_empty == OnEmpty::nan) {
+    return pull_back_unrelaxed(job, {job.points}, threads);  // which sees to the empty sets' rows
+  }
   if (job.points_only()) return pull_back_distance_to_points(job, threads);
   Points points{job.points};
 #if DR_VECTORS

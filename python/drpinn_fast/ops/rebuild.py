@@ -19,11 +19,12 @@ from drpinn_fast.ops.straight_through import with_value
 
 
 def guarding_unanswered(formula: Callable[[Tensor], Tensor], x: Tensor, answer: Tensor) -> Tensor:
-    """A row without an answer gets NaN derivatives of its own, and spoils no parameter's."""
+    """A row without an answer adds nothing to any derivative, but a bad point's own are NaN."""
     answered = answer.isfinite().all(-1, keepdim=True)
+    is_sound = answered | x.isfinite().all(-1, keepdim=True)
     x = torch.where(answered & x.isinf(), 0.0, x)  # a mask, which no face of the answer reads
     y = torch.where(answered, formula(torch.where(answered, x, 0.0)), 0.0)
-    return y + x * torch.where(answered, 0.0, math.nan)
+    return y + torch.where(is_sound, 0.0, x) * torch.where(is_sound, 0.0, math.nan)
 
 
 def rebuild(
@@ -43,8 +44,9 @@ def rebuild(
     y = guarding_unanswered(lambda safe: formula(safe, found, *doubles), x, vector)
     if distance:
         # Only the change of the square is formed, since the square itself may overflow.
-        change = with_value(vector.new_zeros(()), x - y)
-        y = (2 * change * vector + change.square()).sum(-1)
+        answered = vector.isfinite()
+        change = with_value(vector.new_zeros(()), torch.where(answered, x, 0.0) - y)
+        y = (2 * change * torch.where(answered, vector, 0.0) + change.square()).sum(-1)
     return with_value(value.double(), y).to(value.dtype)
 
 
