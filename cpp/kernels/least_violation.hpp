@@ -37,12 +37,12 @@ class LeastViolation {
 
   // For a set that is known to be valid. False if its round part is a cylinder.
   DR_LARGE bool bind(Parameters set, const RoundPart<kDynamic>& round) {
-    if (shape_.round && !round.is_ball) normals_.forget_metric();
     normals_.bind(set);
     for (int c = 0; c < shape_.count; ++c) weights_[c] = normals_.scale(c);
     drop_dust(round);
     if (shape_.round && !round.is_ball) {
       const auto entry = [&](int i, int j) { return round.entry(i, j); };
+      normals_.forget_metric();
       if (!normals_.metric.factor(entry, shape_.rotated, 0)) return false;
       normals_.transform();
     }
@@ -235,8 +235,8 @@ class LeastViolation {
 
   // A row counts as violated from `margin` times its rounding on.
   DR_FN void measure(double margin) {
-    size_ = length(z_, dim_);
     for (int i = 0; i < dim_; ++i) offset_[i] = z_[i] - center_[i];
+    size_ = larger(length(z_, dim_), mu_ > 0 ? level() : 0);
     products(normals_.row(0), shape_.count, dim_, z_, dim_, excess_);
     for (int c = 0; c < shape_.count; ++c) {
       excess_[c] = counts(c) ? excess_[c] - limits_.high[c] : 0;
@@ -265,6 +265,7 @@ class LeastViolation {
   // The triangle T and its last column t, such that |T u - t| is the residual after the step u.
   DR_LARGE void factor() {
     hold_violated();
+    largest_pull_ = 0;
     for (int j = 0; j < span_; ++j) {
       fill(triangle(j), 0.0, span_ + 1);
       triangle(j)[j] = sqrt(mu_);
@@ -273,6 +274,8 @@ class LeastViolation {
     for (int c = 0; span_ > 0 && c < shape_.count; ++c) {
       if (!violated_[c]) continue;
       products(span(0), span_, dim_, normals_.row(c), dim_, coordinates_);
+      largest_pull_ =
+          larger(largest_pull_, weights_[c] * excess_[c] * max_abs(coordinates_, span_));
       coordinates_[span_] = -excess_[c];
       for (int k = 0; k <= span_; ++k) coordinates_[k] *= weights_[c];
       for (int j = 0; j < span_; ++j) rotate_into(triangle(j), j);
@@ -334,6 +337,7 @@ class LeastViolation {
     factor();
     load_unseen(offset_, mu_ > 0 ? -1 : 0, step_);
     for (int j = 0; j < span_; ++j) coordinates_[j] = triangle(j)[span_];
+    if (mu_ == 0 && max_abs(coordinates_, span_) <= kNoise / 8 * largest_pull_) return false;
     add_solved(step_);
     products(normals_.row(0), shape_.count, dim_, step_, dim_, rates_);
     return length(step_, dim_) > 4 * kEpsilon * size_;
@@ -515,6 +519,7 @@ class LeastViolation {
   double *triangle_, *coordinates_;
   double *z_, *center_, *offset_, *step_, *gradient_, *work_;
   double mu_ = 0, size_ = 0;
+  double largest_pull_ = 0;  // of a violated row along the face, to which t's rounding is due
   int span_ = 0;
   bool is_spanned_ = false;  // whether the violated rows leave the face no direction
 };

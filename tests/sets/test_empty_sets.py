@@ -70,7 +70,7 @@ def test_a_true_row_pulls_however_small_or_far_it_is():
 
 def test_a_gradient_does_not_change_the_answer():
     C, x = near([[-1, 0], [-1, 1]], [-1.5, -0.1], dr.Box(-1, 1)), tensor([0, -0.75])
-    assert C.project(x.requires_grad_()).tolist() == [1, -0.75]
+    assert_close(C.project(x.requires_grad_()), tensor([1, -0.75]), atol=1e-15, rtol=0)
     assert torch.autograd.functional.jacobian(C.project, x).tolist() == [[0, 0], [0, 1]]
 
 
@@ -93,6 +93,15 @@ def test_an_empty_set_adds_nothing_to_the_gradient_of_the_network_before_it(meth
     (expected,) = torch.autograd.grad(loss(weight, [0]), weight)
     assert_close(torch.autograd.grad(loss(weight, [0, 1]), weight)[0], expected)
     assert_close(func.grad(loss)(weight, [0, 1]), expected)
+
+
+def test_whole_numbers_with_their_many_ties_are_all_answered():
+    G, h = (1.5 * normal(20_000, 12, 2)).round(), normal(20_000, 12, seed=1).round()
+    axes = 1 + (normal(20_000, 2, seed=2) > 0).double()  # Balls among ellipses.
+    for hard in ([], [dr.Ellipsoid(axes)]):
+        y = near(G, h, *hard).project(normal(2))
+        backwards = [dr.Ellipsoid(axes.flip(0)) for _ in hard]
+        assert_close(near(G.flip(0), h.flip(0), *backwards).project(normal(2)).flip(0), y)
 
 
 def test_hard_parts_that_clash_are_named():
