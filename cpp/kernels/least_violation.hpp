@@ -389,7 +389,8 @@ class LeastViolation {
     const int first = normals_.rows();
     for (int i = 0; i < dim_; ++i) work_[i] = z_[i] + blocked_at * step_[i];
     const double to_beat = smaller(objective_at(work_), objective_at(z_)) * (1 - kNoise);
-    for (double share = 1; share > larger(blocked_at, 1e-2); share /= 4) {
+    for (int divisor = 1; divisor <= 64 && blocked_at * divisor < 1; divisor *= 4) {
+      const double share = 1.0 / divisor;
       for (int i = 0; i < dim_; ++i) {
         work_[i] = smaller(larger(z_[i] + share * step_[i], limits_.low[first + i]),
                            limits_.high[first + i]);

@@ -56,7 +56,7 @@ class LinearPart {
     }
     solver.has_excused = false;
     Fault fault = solve(limits, mu, x, y, face);
-    for (double factor = 1; solver.has_excused && factor <= 16; factor *= 4) {
+    for (int factor = 1; solver.has_excused && factor <= 16; factor *= 4) {
       const bool is_unsettled = fault == Fault::inaccurate && all_finite(y, dim_);
       if ((fault != Fault::none && !is_unsettled) || (!widen(factor, x, y) && !is_unsettled)) break;
       fault = solve(widened_, mu, x, y, face);

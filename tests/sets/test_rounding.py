@@ -261,3 +261,22 @@ def test_the_manuals_qp_in_float32_is_the_float64_one():
     box = Program(lower=-one, upper=one).as_rows()
     y = names["qp"](Q, p, box.G, box.h, torch.zeros(0, 10), torch.zeros(0)).double()
     assert_close(y, (y - y @ Q.double() - p).clamp(-1, 1), atol=1e-5, rtol=0)
+
+
+@pytest.mark.slow
+def test_mixed_dtypes_compile_and_export_with_their_gradients():
+    torch.compiler.reset()
+    rows = dr.Polyhedron(normal(2, 3).float(), -1, "nearest")
+    layer, x = (
+        dr.Projection(dr.Affine(normal(1, 3, seed=1), 0.1) & rows & dr.Box(-1, 1)),
+        normal(5, 3).float(),
+    )
+
+    def gradient(f):
+        return func.grad(lambda v: f(v).square().sum())
+
+    options = {"fullgraph": True, "dynamic": True, "backend": "aot_eager"}
+    for traced in (torch.compile(layer, **options), torch.export.export(layer, (x,)).module()):
+        assert_close(traced(x), layer(x))
+    assert_close(gradient(traced)(x), gradient(layer)(x))
+    assert_close(torch.compile(gradient(layer), **options)(x), gradient(layer)(x))

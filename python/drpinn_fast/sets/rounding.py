@@ -45,7 +45,7 @@ def kernel_arguments(sets: Sequence[ConvexSet], x: Tensor, metric: Tensor | None
         own = _roundings(vars(C).values())
         if wide.dtype is not torch.float64 and _DOUBLE in own:
             wide = torch.empty_strided(x.shape, (0,) * x.ndim, dtype=torch.float64, device=x.device)
-        part, coarsest = C._constraints(wide if _DOUBLE in own else x), max(own, default=least)
+        part, coarsest = C._constraints(wide if _DOUBLE in own else x), max([least, *own])
         if coarsest > least:
             part = part.with_limits_rounding(coarsest)
             bounds = bounds if part.lower is None else max(bounds, coarsest)
