@@ -59,12 +59,17 @@ def _first_call(case: Case) -> Callable[[], Tensor]:
 
 def _against_moreau(case: Case, upstream: Tensor, sizes: dict[str, int]) -> str:
     """Our lead over its quicker method, forward and backward, and how far its gradient is off."""
-    runs, errors = {"ours": functools.partial(_backward, case, upstream)}, {}
+    runs, errors, each = {"ours": functools.partial(_backward, case, upstream)}, {}, {}
     expected = runs["ours"]()
     for name, peer in program_peers.moreau_methods(case.program, upstream).items():
-        runs[name] = functools.partial(peer.project, case.x[: sizes[name]])
-        errors[name] = (runs[name]() - expected[: sizes[name]]).abs().amax(-1).median().item()
-    each = {name: seconds / sizes[name] for name, seconds in race(runs, 1).items()}
+        peer.prepare(count := sizes[name])
+        began = time.perf_counter()
+        gradients = peer.project(case.x[:count])
+        each[name] = (seconds := time.perf_counter() - began) / count
+        errors[name] = (gradients - expected[:count]).abs().amax(-1).median().item()
+        if seconds < _HOPELESS * _TURN:
+            runs[name] = functools.partial(peer.project, case.x[:count])
+    each |= {name: seconds / sizes[name] for name, seconds in race(runs, 1).items()}
     fastest = min(errors, key=lambda name: (errors[name] > _WRONG, each[name]))
     return f"{each[fastest] / each['ours']:.1f}× {fastest} ({errors[fastest]:.0e})"
 

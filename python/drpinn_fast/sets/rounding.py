@@ -40,11 +40,11 @@ def _roundings(items: Iterable[Any]) -> list[float]:
 def kernel_arguments(sets: Sequence[ConvexSet], x: Tensor, metric: Tensor | None) -> list[Any]:
     """The parameters of the intersection of `sets`, in the kernel's order."""
     least = bounds = round_part = _ROUNDING[x.dtype]
-    wide, parts = x, []
+    is_plain = x.is_cpu and modes.is_plain((x,))
+    blank = _remembered_blank if is_plain else _blank
+    wide, parts = x if x.dtype is torch.float64 else blank(x.shape, x.device), []
     for C in sets:
         own = _roundings(vars(C).values())
-        if wide.dtype is not torch.float64 and _DOUBLE in own:
-            wide = torch.empty_strided(x.shape, (0,) * x.ndim, dtype=torch.float64, device=x.device)
         part, coarsest = C._constraints(wide if _DOUBLE in own else x), max([least, *own])
         if coarsest > least:
             part = part.with_limits_rounding(coarsest)
@@ -54,13 +54,14 @@ def kernel_arguments(sets: Sequence[ConvexSet], x: Tensor, metric: Tensor | None
     given = Constraints.of_all(parts)
     (inequalities, G), (equalities, E) = in_two_blocks(given[0]), in_two_blocks(given[1])
     stated = [bounds, round_part, least if metric is None else rounding_of(metric)]
-    rounding = _as_tensor(stated, [*inequalities, *equalities], least, x)
+    values = _with_runs(stated, [*inequalities, *equalities], least)
+    rounding = (_remembered_numbers if is_plain else _numbers)(values, x.device) if values else None
     arguments = [*G[:2], *E[:2], given.lower, given.upper, metric, *given[4:], rounding]
     return arguments if G[2] is None and E[2] is None else [*arguments, *G[2:], *E[2:]]
 
 
-def _as_tensor(stated: list[float], blocks: list[Rows], least: float, x: Tensor) -> Tensor | None:
-    """None where the points' dtype says it all."""
+def _with_runs(stated: list[float], blocks: list[Rows], least: float) -> tuple[float, ...]:
+    """Nothing, where the points' dtype says it all."""
     runs = [(rows.rounding or least, rows.limits_rounding or least) for rows in blocks]
     if len(set(runs)) > 1:
         for rows, run in zip(blocks, runs, strict=True):
@@ -68,13 +69,18 @@ def _as_tensor(stated: list[float], blocks: list[Rows], least: float, x: Tensor)
     elif runs and {*stated, *runs[0]} != {least}:
         stated += [0, *runs[0]]  # The last run takes all the rows that are left.
     elif {*stated} == {least}:
-        return None
-    if x.is_cpu and modes.is_plain((x,)):
-        return _remembered(*stated)
-    return torch.tensor(stated, dtype=torch.float64, device=x.device)
+        return ()
+    return tuple(stated)
 
 
-@functools.lru_cache(maxsize=256)
-def _remembered(*values: float) -> Tensor:
-    with torch.inference_mode(False):
-        return torch.tensor(values, dtype=torch.float64, device="cpu")
+def _blank(shape: torch.Size, device: torch.device) -> Tensor:
+    """Stands for the points in float64. Only its shape is read."""
+    return torch.empty_strided(shape, (0,) * len(shape), dtype=torch.float64, device=device)
+
+
+def _numbers(values: tuple[float, ...], device: torch.device) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64, device=device)
+
+
+_remembered_blank = functools.lru_cache(maxsize=256)(torch.inference_mode(False)(_blank))
+_remembered_numbers = functools.lru_cache(maxsize=256)(torch.inference_mode(False)(_numbers))
