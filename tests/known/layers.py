@@ -67,10 +67,13 @@ class Member(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
 
+    def sides(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.r_[self.e, self.low, self.lower], np.r_[self.e, self.high, self.upper]
+
     def stacked(self) -> tuple[sparse.csc_matrix, np.ndarray, np.ndarray]:
         """The set as low <= A y <= high: the equalities, the rows and then the bounds."""
         A = sparse.vstack([self.E, self.G, sparse.identity(len(self.p))], "csc")
-        return A, np.r_[self.e, self.low, self.lower], np.r_[self.e, self.high, self.upper]
+        return A, *self.sides()
 
     def cost(self, y: np.ndarray) -> float:
         return y @ (self.Q @ y / 2 + self.p)
@@ -93,11 +96,12 @@ def judge(member: Member, y: np.ndarray, multipliers: np.ndarray) -> Residuals:
     def relative(residual, *terms):
         return float(np.abs(residual).max() / (1 + max(np.abs(term).max() for term in terms)))
 
-    A, low, high = member.stacked()
+    E, G, (low, high) = member.E, member.G, member.sides()
     sides = np.where(multipliers > 0, high, low)
     # A side that is not there bears no force, so the dual residual shows any that is put on it.
     multipliers, sides = (np.where(np.isfinite(sides), part, 0) for part in (multipliers, sides))
-    Ay, Qy, force = A @ y, member.Q @ y, A.T @ multipliers
+    of_E, of_G, of_bounds = np.split(multipliers, np.cumsum([E.shape[0], G.shape[0]]))
+    Ay, Qy, force = np.r_[E @ y, G @ y, y], member.Q @ y, E.T @ of_E + G.T @ of_G + of_bounds
     costs = y @ Qy, member.p @ y, sides @ multipliers
     return Residuals(
         relative(Ay - Ay.clip(low, high), Ay),
@@ -194,12 +198,12 @@ class Layer(NamedTuple):
         bounds = vector(one.lower, dim, -np.inf), vector(one.upper, dim, np.inf)
         return Member(p, Q, E, e, G, *sides, *bounds)
 
-    def residuals(self, best, point: int = 0) -> Residuals:
-        """The judge's verdict on one point of what `minimize` gave."""
+    def residuals(self, best, point: int = 0, member: Member | None = None) -> Residuals:
+        """The judge's verdict on one point of what `minimize` gave. `member` saves making it."""
         parts = [best.point, *best.multipliers]
         if self.lower is None:
             parts.append(torch.zeros_like(best.point))
         y, *multipliers = (
             (part[point] if self.p.ndim > 1 else part).detach().double().numpy() for part in parts
         )
-        return judge(self.member(point), y, np.concatenate(multipliers))
+        return judge(member or self.member(point), y, np.concatenate(multipliers))

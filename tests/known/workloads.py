@@ -75,7 +75,8 @@ def maros(file: Path) -> Layer:
     """A batch of one, without the cost's constant."""
     data = loadmat(file)
     p, low, high = (torch.from_numpy(data[name].astype(float).ravel()) for name in "qlu")
-    low[low <= -1e20], high[high >= 1e20] = -torch.inf, torch.inf
+    # Infinity is 1e20, which some files hold rounded down.
+    low[low < -9e19], high[high > 9e19] = -torch.inf, torch.inf
     rows = len(low) - len(p)  # the rest are the bounds
     layer = Layer(p[None], Pattern.of(data["P"]), lower=low[rows:], upper=high[rows:])
     A, low, high = sparse.csr_matrix(data["A"])[:rows], low[:rows], high[:rows]
