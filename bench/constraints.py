@@ -11,12 +11,10 @@ from torch import Tensor
 from bench import program_peers
 from bench.cases import normal
 from bench.results import duration, heading, row, verdict
-from bench.timing import check, one_core, race
+from bench.timing import HOPELESS, WRONG, check, one_core, race
 from known.programs import Program, dc3, kkt_error, sudoku
 
-_HOPELESS = 3  # a peer that is this many times slower than another is timed once
 _TURN = 0.3  # seconds that a peer gets for one call, which sets how many points it is given
-_WRONG = 1e-4  # a peer that is this far off is listed, but is not the one to beat
 
 
 class Case(NamedTuple):
@@ -67,10 +65,10 @@ def _against_moreau(case: Case, upstream: Tensor, sizes: dict[str, int]) -> str:
         gradients = peer.project(case.x[:count])
         each[name] = (seconds := time.perf_counter() - began) / count
         errors[name] = (gradients - expected[:count]).abs().amax(-1).median().item()
-        if seconds < _HOPELESS * _TURN:
+        if seconds < HOPELESS * _TURN:
             runs[name] = functools.partial(peer.project, case.x[:count])
     each |= {name: seconds / sizes[name] for name, seconds in race(runs, 1).items()}
-    fastest = min(errors, key=lambda name: (errors[name] > _WRONG, each[name]))
+    fastest = min(errors, key=lambda name: (errors[name] > WRONG, each[name]))
     return f"{each[fastest] / each['ours']:.1f}× {fastest} ({errors[fastest]:.0e})"
 
 
@@ -99,10 +97,10 @@ def _contest(case: Case) -> list[str]:
                 break
         errors[name] = (answers - y[:count]).abs().max().item()
         sizes[name], each[name] = count, seconds / count
-        if errors[name] < _WRONG and each[name] < _HOPELESS * min(each.values()):
+        if errors[name] < WRONG and each[name] < HOPELESS * min(each.values()):
             runs[name] = functools.partial(peer.project, x[:count])
     each |= {name: seconds / sizes[name] for name, seconds in race(runs, 2).items()}
-    right = [name for name in errors if errors[name] < _WRONG]
+    right = [name for name in errors if errors[name] < WRONG]
     check(right, f"no peer agrees on {case.name}")
     fastest = min(right, key=each.__getitem__)
     ratio, both = each[fastest] / each["ours"], each["both"] / each["ours"]

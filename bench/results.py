@@ -7,6 +7,11 @@ from typing import Any
 
 tables: list[dict[str, Any]] = []
 measurements: list[dict[str, Any]] = []
+wanted: list[str] = []  # from --row
+
+
+def chosen(name: str) -> bool:
+    return not wanted or any(part in name for part in wanted)
 
 
 def duration(seconds: float) -> str:

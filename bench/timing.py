@@ -11,6 +11,8 @@ import torch
 from threadpoolctl import threadpool_limits
 
 Key = TypeVar("Key")
+HOPELESS = 3  # a peer that is this many times slower than another is timed once
+WRONG = 1e-4  # a peer that is this far off is listed, but is not the one to beat
 
 
 def once(run: Callable[[], Any], calls: int = 1) -> float:

@@ -137,3 +137,29 @@ def ellipsoids(semi_axes: Tensor, x: Tensor, *, unrolled: bool = False) -> Formu
     exact, error = newton(x, 30), 1e-9 if x.dtype is torch.float64 else 1e-5
     steps = next(n for n in range(1, 30) if (newton(x, n) - exact).abs().max() < error)
     return lambda x: newton(x, steps)
+
+
+def doubly_stochastic(x: Tensor, tolerance: float) -> Tensor:
+    """Damped Newton steps on the duals a and b of relu(x - a - b'), for (N, n, n)."""
+    size = x.shape[-1]
+    # The start puts each row on its simplex, as far as its largest entries tell.
+    top = x.topk(min(size, 8)).values
+    a = ((top.cumsum(-1) - 1) / torch.arange(1, top.shape[-1] + 1)).amax(-1, True)
+    z, answers, left = x - a, torch.empty_like(x), torch.arange(len(x))
+    for _ in range(100):
+        y = z.relu()
+        rows, columns = y.sum(-1, True) - 1, y.sum(-2)[..., None] - 1
+        error = torch.maximum(rows.abs(), columns.abs()).amax((-1, -2), True)
+        answers[left] = y
+        if not (going := error.flatten() > tolerance).all():
+            if not going.any():
+                break
+            left, z, y, rows, columns, error = (
+                t[going] for t in (left, z, y, rows, columns, error)
+            )
+        free, damping = y.sign(), 0.3 * error.clamp(max=1)
+        weights = 1 / (free.sum(-1, True) + damping)
+        schur = torch.diag_embed(free.sum(-2) + damping[:, 0]) - free.mT @ (weights * free)
+        b = torch.cholesky_solve(columns - free.mT @ (weights * rows), torch.linalg.cholesky(schur))
+        z = z - weights * (rows - free @ b) - b.mT
+    return answers
