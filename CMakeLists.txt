@@ -58,17 +58,25 @@ if(NOT has_vector_types OR CMAKE_CXX_FLAGS MATCHES "DR_SCALAR")
 endif()
 target_link_libraries(cpu_settings INTERFACE Eigen3::Eigen $<TARGET_NAME_IF_EXISTS:OpenMP::OpenMP_CXX>)
 
-# The two that take longest come first.
-set(cpu_sources cpu/drivers/forward cpu/drivers/backward cpu/gram/reduction cpu/simd/activation relay/relay)
+# Those that take longest come first.
+set(program_sources conic/engine conic/orderings conic/symbolic dense/matrices dense/point_solver
+    programs/gradients programs/instance programs/minimize programs/presolve)
+set(cpu_sources cpu/drivers/forward cpu/drivers/backward ${program_sources} cpu/gram/reduction
+    cpu/simd/activation relay/relay)
 if(has_vector_types)
   foreach(name balls boxes cones ellipsoids flats guide knapsacks lockstep polygon simplices)
     list(APPEND cpu_sources cpu/simd/${name})
   endforeach()
 endif()
 list(TRANSFORM cpu_sources REPLACE ".+" "cpp/\\0.cpp")
+if(NOT MSVC)
+  # Their loops would otherwise load each pointer again after each store.
+  list(TRANSFORM program_sources REPLACE ".+" "cpp/\\0.cpp")
+  set_source_files_properties(${program_sources} PROPERTIES COMPILE_OPTIONS -fstrict-aliasing)
+endif()
 
 if(DRPINN_FUZZ)
-  add_executable(fuzz cpp/fuzz/fuzz.cpp cpp/fuzz/projections.cpp ${cpu_sources})
+  add_executable(fuzz cpp/fuzz/fuzz.cpp cpp/fuzz/programs.cpp cpp/fuzz/projections.cpp ${cpu_sources})
   target_link_libraries(fuzz PRIVATE cpu_settings)
   if(DRPINN_SANITIZE)
     set(sanitizers -fsanitize=${DRPINN_SANITIZE} -fno-sanitize-recover=all)
@@ -99,7 +107,7 @@ if(DRPINN_STAND_IN)
 endif()
 
 add_library(bindings OBJECT cpp/bindings/projections.cpp cpp/bindings/relay.cpp
-            cpp/bindings/activation.cpp)
+            cpp/bindings/activation.cpp cpp/bindings/programs.cpp)
 target_link_libraries(bindings PRIVATE cpu_settings pybind11::module)
 if(NOT DEFINED CMAKE_UNITY_BUILD)
   set_target_properties(bindings PROPERTIES UNITY_BUILD ON)  # pybind11 is then parsed once

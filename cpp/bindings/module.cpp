@@ -25,6 +25,7 @@ PYBIND11_MODULE(DR_MODULE, module) {
   drpinn::bind_projections(module);
 #ifndef DR_CUDA
   drpinn::bind_activation(module);
+  drpinn::bind_programs(module);
   drpinn::bind_relay(module);
 #endif
   module.def("instruction_sets", instruction_sets);

@@ -58,6 +58,7 @@ void with_dtype(py::handle tensor, Task task) {
 }
 
 void bind_activation(py::module_& module);
+void bind_programs(py::module_& module);
 void bind_projections(py::module_& module);
 void bind_relay(py::module_& module);
 

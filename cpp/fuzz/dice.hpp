@@ -46,5 +46,7 @@ inline void require(bool holds, const char* what, unsigned seed) {
 
 // Returns whether the sets were accepted.
 bool fuzz_projection(unsigned seed);
+// Returns whether any programme was solved.
+bool fuzz_program(unsigned seed);
 
 }  // namespace drpinn

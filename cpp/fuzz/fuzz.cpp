@@ -72,14 +72,17 @@ void fuzz_activation(unsigned seed) {
 
 int main() {
   constexpr unsigned kRounds = 20'000;
-  unsigned accepted = 0;
+  unsigned accepted = 0, solved = 0;
   for (unsigned seed = 0; seed < kRounds; ++seed) {
     accepted += static_cast<unsigned>(drpinn::fuzz_projection(seed));
+    if (seed % 5 == 0) solved += static_cast<unsigned>(drpinn::fuzz_program(seed));
     if (seed % 100 == 0) drpinn::fuzz_relay(seed);
     if (seed % 100 == 0) drpinn::fuzz_diffusion(seed);
     if (seed % 100 == 0) drpinn::fuzz_activation(seed);
   }
   drpinn::require(accepted > kRounds / 2, "too few sets were valid to test the searches", 0);
+  drpinn::require(solved > kRounds / 10, "too few programmes were solved to test the engines", 0);
+  std::printf("fuzz: %u of %u batches of programmes solved\n", solved, kRounds / 5);
   std::printf("fuzz: %u of %u batches projected, the rest refused; %d lanes\n", accepted, kRounds,
               drpinn::kLanes);
 }

@@ -152,4 +152,24 @@ DR_FN double sum_of_lanes(Register v) {
   return lanes[0];
 }
 
+// Lane k gets the sum of register k.
+DR_FN Register sums_of_lanes(const Register (&v)[kLanes]) {
+#if DR_VECTORS && defined(__AVX512F__)
+  const auto pairs = [&](int k) DR_INLINED {
+    return _mm512_unpacklo_pd(v[k], v[k + 1]) + _mm512_unpackhi_pd(v[k], v[k + 1]);
+  };
+  const auto halves = [](Register a, Register b) DR_INLINED {
+    return _mm512_shuffle_f64x2(a, b, 0x88) + _mm512_shuffle_f64x2(a, b, 0xDD);
+  };
+  return halves(halves(pairs(0), pairs(2)), halves(pairs(4), pairs(6)));
+#elif DR_VECTORS && defined(__AVX2__)
+  const Register low = _mm256_hadd_pd(v[0], v[1]), high = _mm256_hadd_pd(v[2], v[3]);
+  return _mm256_permute2f128_pd(low, high, 0x20) + _mm256_permute2f128_pd(low, high, 0x31);
+#else
+  double sums[kLanes];
+  for (int k = 0; k < kLanes; ++k) sums[k] = sum_of_lanes(v[k]);
+  return load(sums);
+#endif
+}
+
 }  // namespace drpinn

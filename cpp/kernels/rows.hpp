@@ -12,7 +12,10 @@ struct RowsOf {
   const double* first;
   Index stride;
   const int* picks = nullptr;
-  DR_FN const double* operator()(int j) const { return first + (picks ? picks[j] : j) * stride; }
+  int base = 0;  // the pick that means the first row
+  DR_FN const double* operator()(int j) const {
+    return first + (picks ? picks[j] - base : j) * stride;
+  }
 };
 
 // Rows that are taken together share the loads of v, and hide each other's latency.
@@ -68,8 +71,8 @@ DR_LARGE void long_combine(double* out, double factor, const double* weights, in
   const int together = n > 2 * kWidest * kLanes ? 8 : count;
   for (int j = 0; j < count; j += together) {
     const int taken = smaller(together, count - j);
-    RowsOf part =
-        row.picks ? RowsOf{row.first, row.stride, row.picks + j} : RowsOf{row(j), row.stride};
+    RowsOf part = row.picks ? RowsOf{row.first, row.stride, row.picks + j, row.base}
+                            : RowsOf{row(j), row.stride};
     int i = 0;
     for (int width = 0; (width = smaller(kWidest, (n - i) / kLanes)) > 0; i += width * kLanes) {
       combine_strip<kWidest>(width, out + i, factor, weights + j, taken, part);

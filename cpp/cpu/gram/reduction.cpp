@@ -3,8 +3,8 @@
 #include <Eigen/Core>
 #include <array>
 #include <cstring>
-#include <list>
-#include <mutex>
+
+#include "cpu/drivers/recent.hpp"
 
 namespace drpinn {
 namespace {
@@ -12,8 +12,6 @@ namespace {
 using Matrix = Eigen::Matrix<double, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor>;
 
 constexpr int kMostColumns = 3072;
-constexpr std::size_t kMostKept = 8;
-constexpr Index kMostKeptBytes = Index{1} << 28;
 // Equalities that are nearer to dependent than this are left to the orthogonal method.
 constexpr double kLeastHeight = 1e-6;
 // A product is quicker than a short triangular solve, but rounds more as the inverse grows.
@@ -58,29 +56,9 @@ std::shared_ptr<const Reduction> Reduction::of(const Job& job) {
   if (!suits(job)) return nullptr;
   const double* set[kMaxParameters];
   for (int p = 0; p < kMaxParameters; ++p) set[p] = job.parameters[p].data;
-  static std::mutex guard;
-  static std::list<std::shared_ptr<const Reduction>> kept;
-  std::shared_ptr<const Reduction> found;
-  // Never waits, since a fork can leave the lock held for good.
-  if (const std::unique_lock lock(guard, std::try_to_lock); lock) {
-    const auto same = std::find_if(kept.begin(), kept.end(),
-                                   [&](const auto& one) { return one->matches(job.shape, set); });
-    if (same != kept.end()) {
-      kept.splice(kept.begin(), kept, same);
-      found = kept.front();
-    }
-  }
-  if (!found) {
-    found = std::make_shared<const Reduction>(job.shape, set);
-    if (const std::unique_lock lock(guard, std::try_to_lock);
-        lock && found->bytes() <= kMostKeptBytes) {
-      kept.push_front(found);
-      Index total = 0;
-      for (const auto& one : kept) total += one->bytes();
-      for (; total > kMostKeptBytes || kept.size() > kMostKept; kept.pop_back())
-        total -= kept.back()->bytes();
-    }
-  }
+  static Recent<Reduction> recent;
+  const auto found = recent.find([&](const Reduction& one) { return one.matches(job.shape, set); },
+                                 [&] { return std::make_shared<const Reduction>(job.shape, set); });
   return found->is_sound ? found : nullptr;
 }
 
