@@ -7,8 +7,8 @@ from pathlib import Path
 
 import drpinn_fast as dr
 
-ORDER = """ops sets numerics problems residuals reference classical models optimizers checks storage
-methods solve campaigns paper examples plots parity cli"""
+ORDER = """ops sets programs numerics problems residuals reference classical models optimizers
+checks storage methods solve campaigns paper examples plots parity cli"""
 LAYERS = ORDER.split()
 ROOT = Path(dr.__file__).parent
 SOURCES = {

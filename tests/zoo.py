@@ -45,6 +45,13 @@ def program_parts(dim, equalities, rows):
     ]
 
 
+def sparse_rows(values, offset, upper):
+    """Wide enough for the programme engines."""
+    entries = torch.arange(15)
+    M = dr.Sparse(entries // 3, entries * 5 % 13, values, (5, 16))
+    return dr.Preimage(dr.Box(-0.2, 0.3), M, offset) & dr.Box(-1, upper)
+
+
 CUTS = normal(2, 3, seed=3)
 
 # name: dimension, builder, parameters
@@ -123,6 +130,12 @@ ZOO = {
         lambda A, b, a, E: dr.Polyhedron(A, b, "nearest") & dr.Ellipsoid(a) & dr.Affine(E, 0.1),
         [normal(4, 3), -2 - positive(4), positive(3), normal(1, 3, seed=1)],
     ),
+    "preimage": (
+        3,
+        lambda M, v, u: dr.Preimage(dr.Box(-0.4, u), M, v),
+        [normal(4, 3), normal(4, seed=1) / 9, positive(4)],
+    ),
+    "sparse rows": (16, sparse_rows, [normal(15), normal(5, seed=1) / 20, positive(16)]),
     "two blocks of rows": (
         3,
         lambda A, b, G, h: dr.Polyhedron(A, b) & dr.Polyhedron(CUTS, 0.5) & dr.Polyhedron(G, h),

@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from drpinn_fast.ops.faults import InvalidSetError as InvalidSetError
+from drpinn_fast.programs import *  # noqa: F403
 from drpinn_fast.sets import *  # noqa: F403
 
 __version__ = "0.1.0"
@@ -27,8 +28,16 @@ else:
         return _solver_names()[name]
 
     def __dir__() -> list[str]:
-        sets = _importlib.import_module("drpinn_fast.sets")
-        return [*sets.__all__, *_solver_names(), "InvalidSetError", "__version__"]
+        sets, programs = (
+            _importlib.import_module(f"drpinn_fast.{n}") for n in ("sets", "programs")
+        )
+        return [
+            *sets.__all__,
+            *programs.__all__,
+            *_solver_names(),
+            "InvalidSetError",
+            "__version__",
+        ]
 
     def _solver_names() -> dict[str, _typing.Any]:
         names = vars(_importlib.import_module("drpinn_fast._solver"))

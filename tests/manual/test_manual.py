@@ -1,6 +1,7 @@
 """What a reader would run: the example scripts, the code in the docs, and `drpinn reproduce`."""
 
 import doctest
+import enum
 import importlib
 import inspect
 import pkgutil
@@ -56,7 +57,7 @@ def test_a_docstring_gives_the_arguments_the_result_and_an_example(name):
     text = " ".join(public.__doc__.split())
     assert ">>>" in text
     assert inspect.isclass(public) or "Returns:" in text
-    arguments = {} if public is drpinn_fast.Status else inspect.signature(public).parameters
+    arguments = {} if isinstance(public, enum.EnumType) else inspect.signature(public).parameters
     _, *parts = re.split(
         r"^ {8}\*?(\w+): ",
         public.__doc__.split("\n    Returns:")[0].split("Examples:")[0],

@@ -41,6 +41,7 @@ def hidden(run, module):
 sys.meta_path.insert(0, Hiding())
 import drpinn_fast as dr
 from drpinn_fast.ops import private_state
+from known.banded import Banded, tracked
 from zoo import ZOO, points
 
 assert set(paths) <= set(private_state.missing), private_state.missing
@@ -54,6 +55,13 @@ for name in ("polygon", "ellipsoid", "box", "small program", "own set"):
     C, x = build(*parameters), points(dim)
     assert_close(torch.vmap(C.project)(x), C.project(x))
     assert_close(torch.vmap(torch.func.grad(C.squared_distance))(x), 2 * (x - C.project(x)))
+
+answers, inputs = Banded(is_sparse=True, batch=(2,)).function()
+assert torch.autograd.gradcheck(
+    lambda p, Q: answers(p, Q, *inputs[2:]), tracked(inputs[:2]),
+    check_forward_ad=True, check_batched_grad=True, fast_mode=True,
+)
+assert_close(torch.vmap(lambda p: answers(p, *inputs[1:]))(inputs[0]), answers(*inputs))
 
 layer, x = dr.Projection(dr.Ball(1.0)), points(3).requires_grad_()
 exact = x / x.norm(dim=-1, keepdim=True).clamp(min=1)
@@ -129,6 +137,9 @@ def test_ops_that_wait_for_the_device_stay_out_of_cuda_graphs():
         "solve_face",
         "require",
         "climb",
+        "minimize",
+        "pull_back_programme",
+        "solve_programme_face",
     ):
         assert torch.Tag.cudagraph_unsafe in getattr(torch.ops.drpinn_fast, name).default.tags
 

@@ -66,7 +66,10 @@ def test_edited_and_loaded(name, wrap):
 def test_called_functionally(name, wrap):
     layer, other, x = two_layers(name, wrap)
     before = layer(x)
-    state = {key: value.clone().requires_grad_() for key, value in other.state_dict().items()}
+    state = {
+        key: value.clone().requires_grad_(value.is_floating_point())
+        for key, value in other.state_dict().items()
+    }
     y = functional_call(layer, state, x)
     assert_close(y, other(x))
     assert_close(layer(x), before)

@@ -1,10 +1,8 @@
 """Each row is judged by its own numbers, however far the point or coarse the other parts."""
 
 import itertools
-import re
 from fractions import Fraction
 from math import inf, nan
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -252,14 +250,11 @@ def test_a_badly_conditioned_metric_costs_no_digits():
     assert_close(dr.Polyhedron(a, a @ y).project(y + step, metric=Q), y, atol=1e-10, rtol=0)
 
 
-def test_the_manuals_qp_in_float32_is_the_float64_one():
-    page = (Path(__file__).parents[2] / "docs/constraints.md").read_text()
-    names = {"torch": torch, "dr": dr}
-    exec(re.search(r"^def qp.*?\n\n", page, re.MULTILINE | re.DOTALL)[0], names)
+def test_a_qp_in_float32_is_the_float64_one():
     M, one = normal(3, 10).float(), torch.ones(10)
     Q, p = M.T @ M + 1e-6 * one.diag(), normal(16, 10, seed=1).float()
     box = Program(lower=-one, upper=one).as_rows()
-    y = names["qp"](Q, p, box.G, box.h, torch.zeros(0, 10), torch.zeros(0)).double()
+    y = dr.minimize(dr.Polyhedron(box.G, box.h), p, Q).point.double()
     assert_close(y, (y - y @ Q.double() - p).clamp(-1, 1), atol=1e-5, rtol=0)
 
 

@@ -14,6 +14,9 @@ Sizes = tuple[int, ...]
 # Threads; then a CUDA device, its stream, and a function that gives so many bytes on it.
 Place = tuple[int, int, int, Callable[[int], Tensor] | None]
 Grid = tuple[int, int, float, float, float]  # rows, columns, their spacings, dt
+# A programme's point, multipliers, value, face or None, and status.
+Answers = tuple[Tensor, Tensor, Tensor, Tensor | None, Tensor]
+Trouble = tuple[int, int, int]  # the first point that failed, its status and the cause
 
 openmp: bool
 
@@ -63,6 +66,55 @@ def solve_face(
     /,
 ) -> None:
     """Fill `unknowns`, as kernels/face_system.hpp or kernels/least_violation.hpp defines them."""
+
+def minimize(
+    sizes: list[int],
+    smoothing: float,
+    threads: int,
+    data: list[Operand],
+    is_strict: bool,
+    is_coarse: bool,
+    start: list[Operand],
+    answers: Answers,
+    /,
+) -> tuple[Trouble | None, object]:
+    """Fill `answers`. ops/programs/layout.py explains `data`.
+
+    `sizes` holds the points, the dimension, Q's form, and each block's form, law and rows. `start`
+    is empty, or a point and each block's multipliers. If faces are wanted, the second result holds
+    their factors, for the two functions below.
+    """
+
+def solve_program_faces(
+    sizes: list[int],
+    smoothing: float,
+    threads: int,
+    data: list[Operand],
+    answers: Answers,
+    factors: object,
+    right: Tensor,
+    unknowns: Tensor,
+    needs_unique_point: bool,
+    needs_unique_multipliers: bool,
+    /,
+) -> Trouble | None:
+    """Fill `unknowns`, as programs/program.hpp defines them. Without `factors`, factor again."""
+
+def pull_back_program(
+    sizes: list[int],
+    smoothing: float,
+    threads: int,
+    data: list[Operand],
+    answers: Answers,
+    factors: object,
+    upstream: tuple[Tensor | None, ...],
+    gradients: list[Operand],
+    /,
+) -> Trouble | None:
+    """Add to `gradients`, ordered as `data`, from those of the point, multipliers and value."""
+
+def density(matrix: Tensor, /) -> float:
+    """The share of the entries that are not zero, from a sample."""
 
 def relay_forward(
     grid: Grid, every: int, threads: int, strength: Tensor, history: Tensor, /

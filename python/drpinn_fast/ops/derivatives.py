@@ -88,23 +88,23 @@ def _row_count(matrix: Tensor | None) -> int:
     return 0 if matrix is None or matrix.ndim < 2 else matrix.shape[-2]
 
 
-class _NativeGradient(torch.autograd.Function):
+class NativeGradient(torch.autograd.Function):
     """A backward pass that may be differentiated. An intersection's formula costs more for each
     order, so it is built only once the second is asked for, when it is known if that is the last.
+    `call` is the native pass, the formula, and which inputs are wanted.
     """
 
     @staticmethod
-    def forward(ctx: Any, call: Any, upstream: Tensor, x: Tensor, *parameters: Any) -> Any:
-        kind, distance, wanted, found = call
-        ctx.call = kind, distance, wanted
-        ctx.save_for_backward(upstream, x, *parameters)
-        return tuple(launch.pull_back(kind, distance, wanted, upstream, found, x, parameters))
+    def forward(ctx: Any, call: Any, upstream: Tensor, *inputs: Any) -> Any:
+        native, *ctx.call = call
+        ctx.save_for_backward(upstream, *inputs)
+        return tuple(native())
 
     @staticmethod
     def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor | None, ...]:
-        kind, distance, wanted = ctx.call
+        rebuild, wanted = ctx.call
         flat = torch.cat([weight.reshape(-1).double() for weight in weights])
-        formula = partial(rebuilt, kind, distance, order=None if needs_formula(flat) else 2)
+        formula = partial(rebuild, order=None if needs_formula(flat) else 2)
 
         def first(upstream: Tensor, *inputs: Any) -> Tensor:
             gradients = formula_gradients(formula, inputs, wanted, upstream)
@@ -143,9 +143,11 @@ class NativeRule(torch.autograd.Function):
         if is_native and not torch.is_grad_enabled():
             gradients = launch.pull_back(kind, distance, wanted, upstream, found, x, parameters)
         elif is_native and kind.is_intersection:
-            gradients = _NativeGradient.apply(
-                (kind, distance, wanted, found), upstream, x, *parameters
+            native = partial(
+                launch.pull_back, kind, distance, wanted, upstream, found, x, parameters
             )
+            call = native, partial(rebuilt, kind, distance), wanted
+            gradients = NativeGradient.apply(call, upstream, x, *parameters)
         elif needs_formula(upstream):
             formula = partial(rebuilt, kind, distance)
             gradients = formula_gradients(formula, (x, *parameters), wanted, upstream)

@@ -1,19 +1,16 @@
 """The linearised optimality conditions of an intersection, solved natively as a torch op.
 
-The op is linear and symmetric in its right-hand side, and all else is held constant. So it is its
-own rule in reverse and in forward mode, to any order. kernels/face_system.hpp has the equations.
+kernels/face_system.hpp has the equations.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from drpinn_fast.ops import launch, private_state
+from drpinn_fast.ops import launch, self_adjoint
 from drpinn_fast.ops.backend import WAITS, library
-from drpinn_fast.ops.faces import apply
 from drpinn_fast.ops.kinds import INTERSECTION, KINDS, Kind
 from drpinn_fast.ops.launch import Found, Parameters
 from drpinn_fast.ops.primitives import lead_with_batch
@@ -43,38 +40,7 @@ library.impl("solve_face", _native, "CompositeExplicitAutograd")
 torch.library.register_fake(_solve, _fake, lib=library)
 torch.library.register_vmap(_solve, _batched, lib=library)
 
-if private_state.knows_levels:
-
-    class _SelfAdjoint(private_state.SingleLevelFunction):
-        """It serves one transform, as a built-in op's rule does, and lets the outer ones see it."""
-
-        @staticmethod
-        def forward(ctx: Any, right: Tensor, kind: str, relaxation: bool, *constants: Any) -> Any:
-            ctx.call, ctx.shape = (kind, relaxation), right.shape
-            ctx.save_for_backward(*constants)
-            ctx.save_for_forward(*constants)
-            with (
-                torch.enable_grad(),
-                private_state.forward_mode(True),
-                private_state.below_autograd(),
-            ):
-                return _solve(right, kind, relaxation, *constants)
-
-        @staticmethod
-        def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-            gradient = _solve(upstream, *ctx.call, *ctx.saved_tensors).sum_to_size(ctx.shape)
-            return gradient, *[None] * (len(ctx.needs_input_grad) - 1)
-
-        @staticmethod
-        def jvp(ctx: Any, tangent: Tensor, *constants: Any) -> Tensor:
-            with private_state.forward_mode(True):
-                return _solve(tangent, *ctx.call, *ctx.saved_tensors)
-
-    def _differentiable(*arguments: Any) -> Tensor:
-        with private_state.single_level():
-            return _SelfAdjoint.apply(*arguments)
-
-    library.impl("solve_face", _differentiable, "Autograd")
+self_adjoint.register(_solve)
 
 
 def face_solver(
@@ -82,10 +48,6 @@ def face_solver(
 ) -> Callable[[Tensor], Tensor]:
     """The map from a right-hand side, (..., width), to the unknowns."""
     constants = [None if t is None else t.detach() for t in (*found, *parameters)]
-    if private_state.knows_levels:
-        return lambda right: _solve(right, kind.name, relaxation, *constants)
-    # Without that rule the inverse is written out, which takes memory in the width's square.
-    identity = torch.eye(width, dtype=torch.float64, device=found.vector.device)
-    columns = identity.view(width, *[1] * (found.vector.ndim - 1), width)
-    inverse = _solve(columns, kind.name, relaxation, *constants).movedim(0, -1)
-    return functools.partial(apply, inverse.detach())
+    return self_adjoint.linear_map(
+        lambda right: _solve(right, kind.name, relaxation, *constants), found.vector, width
+    )

@@ -12,6 +12,9 @@ from drpinn_fast.ops import modes
 from drpinn_fast.ops.backend import WAITS, library
 from drpinn_fast.ops.kinds import Kind, Shape, broadcast_batch
 
+EMPTY_SET = (
+    "the set is empty (on_empty='nan' gives a NaN row instead, and 'nearest' relaxes A x <= b)"
+)
 # In the order of `Fault` in kernels/common.hpp.
 _WORDING = (
     "",
@@ -19,7 +22,7 @@ _WORDING = (
     "{name} must be non-negative",
     "lower must not exceed upper, and each must leave room for a finite number",
     "rotation must be finite and orthogonal (R'R = I to 1e-5)",
-    "the set is empty (on_empty='nan' gives a NaN row instead, and 'nearest' relaxes A x <= b)",
+    EMPTY_SET,
     "the switching terms contradict each other, so their graph is empty",
     "metric must be positive definite",
     "an ellipsoid in an intersection must not be flat; write its flat directions as an Affine",
@@ -62,7 +65,7 @@ def native_error(
     kind: Kind, failure: tuple[int, int, int], batch: Shape, parameters: Sequence[Tensor | None]
 ) -> Exception:
     fault, culprit, point = failure
-    where = _unravel(point, batch)
+    where = unravel(point, batch)
     if fault >= len(_WORDING):
         cause = _UNSOLVED[fault - len(_WORDING)]
         return RuntimeError(
@@ -77,13 +80,13 @@ def native_error(
     return InvalidSetError(_WORDING[fault].format(name=name), index)
 
 
-def _unravel(flat: int, shape: Sequence[int]) -> Shape:
+def unravel(flat: int, shape: Sequence[int]) -> Shape:
     return tuple(int(i) for i in np.unravel_index(flat, shape))
 
 
 def _require(holds: Tensor, cause: str) -> Tensor:
     if not holds.all():
-        raise InvalidSetError(cause, _unravel(int(holds.flatten().int().argmin()), holds.shape))
+        raise InvalidSetError(cause, unravel(int(holds.flatten().int().argmin()), holds.shape))
     return holds.new_ones(())
 
 

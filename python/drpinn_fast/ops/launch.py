@@ -11,7 +11,7 @@ from torch import Tensor
 
 from drpinn_fast.ops import backend, gpu, modes
 from drpinn_fast.ops.faults import native_error
-from drpinn_fast.ops.kinds import Kind, Layout, Parameter, Shape, broadcast_batch
+from drpinn_fast.ops.kinds import Kind, Layout, Shape, broadcast_batch
 
 Parameters = Sequence[Tensor | None]
 
@@ -86,9 +86,9 @@ def _returned(result: Tensor | None, x: Tensor) -> Tensor | None:
 
 
 @functools.cache
-def warn_of_detour(device: str) -> None:
+def warn_of_detour(device: str, work: str = "projections") -> None:
     warnings.warn(
-        f"this build of drpinn-fast has no {device} kernels, so projections go through the CPU",
+        f"this build of drpinn-fast has no {device} kernels, so {work} go through the CPU",
         stacklevel=2,
     )
 
@@ -97,7 +97,7 @@ def _on_cpu(tensors: Parameters) -> list[Any]:
     return [None if tensor is None else tensor.cpu() for tensor in tensors]
 
 
-def _spread(rows: Tensor, axes: int, batch: Shape) -> Tensor | tuple[Tensor, Tensor]:
+def spread(rows: Tensor, axes: int, batch: Shape) -> Tensor | tuple[Tensor, Tensor]:
     """Contiguous rows as an operand. Where points share rows they look them up."""
     own = rows.shape[:-axes]
     count = math.prod(own)
@@ -106,25 +106,23 @@ def _spread(rows: Tensor, axes: int, batch: Shape) -> Tensor | tuple[Tensor, Ten
     return rows, torch.arange(count, device=rows.device).view(own).expand(batch).contiguous()
 
 
-def _operand(spec: Parameter, tensor: Tensor, batch: Shape) -> Tensor | tuple[Tensor, Tensor]:
-    axes = len(spec.axes)
+def operand(tensor: Tensor, axes: int, batch: Shape) -> Tensor | tuple[Tensor, Tensor]:
     if not tensor.is_contiguous():
         # An expanded set is still one set.
         tensor = tensor[tuple(slice(None if step else 1) for step in tensor.stride()[:-axes])]
-    return _spread(modes.materialized(tensor), axes, batch)
+    return spread(modes.materialized(tensor), axes, batch)
 
 
 def _prepare(kind: Kind, x: Tensor, parameters: Parameters) -> tuple[_Plan, Tensor, list[Any]]:
     """The points and the parameters as the kernels read them."""
-    dtype, is_ready = x.dtype, x.is_cpu
+    dtype, is_ready = x.dtype, x.is_cpu and modes.are_readable(parameters)
     shapes: list[Shape | None] = []
     for tensor in parameters:
         if tensor is None:
             shapes.append(None)
             continue
         shapes.append(tensor.shape)
-        is_typed = tensor.dtype is dtype or (kind.is_intersection and tensor.dtype in _FLOATS)
-        if not (is_typed and tensor.is_cpu and modes.is_materialized(tensor)):
+        if tensor.dtype is not dtype and not (kind.is_intersection and tensor.dtype in _FLOATS):
             is_ready = False
     if not is_ready or dtype not in _FLOATS:
         check_types(kind, x, parameters)
@@ -134,14 +132,14 @@ def _prepare(kind: Kind, x: Tensor, parameters: Parameters) -> tuple[_Plan, Tens
     if is_ready and not plan.looks_up:
         return plan, modes.materialized(x), list(parameters)
     operands = [
-        None if tensor is None else _operand(spec, tensor, plan.layout.batch)
+        None if tensor is None else operand(tensor, len(spec.axes), plan.layout.batch)
         for spec, tensor in zip(kind.parameters, parameters, strict=False)
     ]
     return plan, modes.materialized(x), operands
 
 
 def _empty(like: Tensor, shape: Shape, dtype: torch.dtype) -> Tensor:
-    return torch.empty(shape, dtype=dtype, device=like.device)
+    return torch.empty(size=shape, dtype=dtype, device=like.device)
 
 
 def find(
@@ -217,7 +215,7 @@ def pull_back(
                 continue
             total = torch.zeros(tensor.shape, dtype=torch.float64, device=x.device)
             sums.append((total, tensor.dtype))
-            targets.append(_spread(total, len(spec.axes), layout.batch))
+            targets.append(spread(total, len(spec.axes), layout.batch))
     vector, face, dual = found
     has_faces = face is not None and (face.shape[-1], dual.shape[-1]) == (layout.face, layout.dual)
     engine, place = _engine(x)

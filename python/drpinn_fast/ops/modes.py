@@ -33,7 +33,9 @@ def is_batched_gradient(gradient: Tensor) -> bool:
 
 def is_plain(tensors: Iterable[Tensor | None]) -> bool:
     """Whether these are real tensors that nothing traces, so the dispatcher can be skipped."""
-    if is_compiling() or not state.knows_tracers or transformed():
+    if is_compiling() or not state.knows_tracers:
+        return False
+    if state.dual_level() >= 0 or state.functorch_is_active():  # `transformed()`, without the call
         return False
     if state.dispatch_modes() or _is_tracing() or state.is_key_included(state.pre_dispatch):
         return False
@@ -41,6 +43,10 @@ def is_plain(tensors: Iterable[Tensor | None]) -> bool:
         if tensor is not None and (type(tensor) not in _PLAIN_TYPES or tensor.is_meta):
             return False
     return True
+
+
+def is_plain_type(tensor: Tensor) -> bool:
+    return type(tensor) in _PLAIN_TYPES
 
 
 def is_wrapped(tensor: Tensor) -> bool:
@@ -57,6 +63,16 @@ def _unwrapped(tensor: Tensor) -> Tensor:
 def is_materialized(tensor: Tensor) -> bool:
     """Contiguous, and with its values in memory: torch may keep a sign, or all zeros, as a flag."""
     return tensor.is_contiguous() and not tensor.is_neg() and not _is_zero_tensor(tensor)
+
+
+def are_readable(tensors: Iterable[Tensor | None]) -> bool:
+    """Whether all are materialized on the CPU, at the cost of one call."""
+    for t in tensors:
+        if t is not None and (
+            not (t.is_cpu and t.is_contiguous()) or t.is_neg() or _is_zero_tensor(t)
+        ):
+            return False
+    return True
 
 
 def materialized(tensor: Tensor) -> Tensor:
@@ -86,7 +102,7 @@ def _layers(tensor: Tensor) -> list[Tensor]:
     return [tensor] if inner is tensor else [tensor, *_layers(inner)]
 
 
-def _is_recorded() -> bool:
+def is_recorded() -> bool:
     """Whether what runs now may be run again on other tensors."""
     return (
         is_compiling() or not state.knows_tracers or bool(state.dispatch_modes() or _is_tracing())
@@ -95,7 +111,7 @@ def _is_recorded() -> bool:
 
 def _shows_its_use() -> bool:
     """Whether tensors tell how they will be differentiated. The compiler guards on that."""
-    return not _is_recorded() or (is_compiling() and state.knows_tracers and not is_exporting())
+    return not is_recorded() or (is_compiling() and state.knows_tracers and not is_exporting())
 
 
 def are_constant(tensors: Iterable[Tensor | None]) -> bool:
@@ -116,7 +132,7 @@ def order_in_sight(tensors: Iterable[Tensor | None]) -> int | None:
 
 def is_surely(flags: Tensor) -> bool:
     """Whether all the flags can be seen to hold, also over the axes that `vmap` hides."""
-    return not _is_recorded() and not flags.is_meta and holds_throughout(flags)
+    return not is_recorded() and not flags.is_meta and holds_throughout(flags)
 
 
 def is_cut_off(result: Tensor, source: Tensor) -> bool:

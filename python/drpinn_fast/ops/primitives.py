@@ -22,12 +22,19 @@ def lead_with_batch(
 ) -> list[Any]:
     """Makes vmap's axis the first broadcast axis. The first `points` tensors have a row a point."""
     own = [1] * points + [len(parameter.axes) for parameter in kind.parameters]
+    return batch_axis_first(tensors, dims, own, kind.name)
+
+
+def batch_axis_first(
+    tensors: Parameters, dims: Sequence[int | None], own: Sequence[int], name: str
+) -> list[Any]:
+    """`own` says how many trailing axes of each tensor are not batch axes."""
     ranks = [
         0 if tensor is None else tensor.ndim - axes - (dim is not None)
         for tensor, dim, axes in zip(tensors, dims, own, strict=False)
     ]
     if min(ranks) < 0:
-        raise ValueError(f"vmap cannot map over the coordinate axes of a {kind.name} or its points")
+        raise ValueError(f"vmap cannot map over the coordinate axes of a {name} or its points")
     return [
         tensor
         if tensor is None or dim is None

@@ -6,9 +6,11 @@ from drpinn_fast.sets.boxes import Box, Singleton
 from drpinn_fast.sets.ellipsoids import Ball, Ellipse, Ellipsoid
 from drpinn_fast.sets.inequalities import SecondOrderCone
 from drpinn_fast.sets.intersections import Affine, Intersection, Polyhedron
+from drpinn_fast.sets.matrices import Sparse
 from drpinn_fast.sets.module import Projection
 from drpinn_fast.sets.normal_cone import NormalCone
 from drpinn_fast.sets.polytopes import L1Ball, Polytope, Simplex
+from drpinn_fast.sets.preimage import Preimage
 from drpinn_fast.sets.product import Product
 from drpinn_fast.sets.switching import Heaviside, Sign
 
@@ -25,10 +27,12 @@ __all__ = [
     "NormalCone",
     "Polyhedron",
     "Polytope",
+    "Preimage",
     "Product",
     "Projection",
     "SecondOrderCone",
     "Sign",
     "Simplex",
     "Singleton",
+    "Sparse",
 ]

@@ -15,6 +15,7 @@ from drpinn_fast.sets.base import ControlForm, ConvexSet, Take
 from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Bands, Graph
+from drpinn_fast.sets.matrices import AnyMatrix
 from drpinn_fast.sets.native import DerivedSet
 from drpinn_fast.sets.structure import Structure
 from drpinn_fast.sets.unanswered import answered_rows, shifted_back, unless_masked
@@ -68,7 +69,7 @@ class Shifted(Similar):
     def _shift(self, x: Tensor) -> Tensor:
         return finite(fit(self.shift, x, "the shift"), "the shift of a set")
 
-    def _project_in(self, x: Tensor, metric: Tensor | None) -> Tensor:
+    def _project_in(self, x: Tensor, metric: AnyMatrix | None) -> Tensor:
         point, shift = shifted_back(x, self._shift(x), self.inner, metric)
         return shift + self.inner._project_in(point, metric)
 
@@ -149,7 +150,7 @@ class Negated(Multiple):
     def _around(self, inner: ConvexSet) -> ConvexSet:
         return -inner
 
-    def _project_in(self, x: Tensor, metric: Tensor | None) -> Tensor:
+    def _project_in(self, x: Tensor, metric: AnyMatrix | None) -> Tensor:
         return -self.inner._project_in(-x, metric)
 
     def _constraints(self, like: Tensor) -> Constraints:
@@ -189,7 +190,7 @@ class Scaled(Multiple):
             return factor == 0
         return factor.abs() <= ratio * x.detach().abs().amax(-1, keepdim=True).clamp(max=farthest)
 
-    def _divided(self, x: Tensor, metric: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def _divided(self, x: Tensor, metric: AnyMatrix | None = None) -> tuple[Tensor, Tensor]:
         """x / factor, or x itself where the set has shrunk to the origin; and the factor."""
         factor = self._factor(x)
         # A huge coordinate may be a mask beside ordinary ones, so it makes no factor vanish.
@@ -207,7 +208,7 @@ class Scaled(Multiple):
         x, divisor = x / power, divisor / power
         return x / torch.where(x.isinf(), divisor.sign(), divisor), factor
 
-    def _project_in(self, x: Tensor, metric: Tensor | None) -> Tensor:
+    def _project_in(self, x: Tensor, metric: AnyMatrix | None) -> Tensor:
         point, factor = self._divided(x, metric)
         return factor * self.inner._project_in(point, metric)
 

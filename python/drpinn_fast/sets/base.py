@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from drpinn_fast.ops import launch, modes
-from drpinn_fast.ops.faces import apply
-from drpinn_fast.sets import opaque
+from drpinn_fast.ops.programs.layout import Block
+from drpinn_fast.sets import matrices, opaque
 from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.generators import Generators
 from drpinn_fast.sets.graph import Graph
+from drpinn_fast.sets.matrices import AnyMatrix, as_metric
 from drpinn_fast.sets.structure import Structure
-from drpinn_fast.sets.values import Values, as_metric, as_points, finite_rows, length, magnitude
+from drpinn_fast.sets.values import Values, as_points, finite_rows, length, magnitude
 
 # Gives the control's coordinates for a set that it is free in, and for their number.
 Take: TypeAlias = Callable[["ConvexSet", int], Tensor]
@@ -55,13 +56,14 @@ class ConvexSet:
 
     __array_ufunc__ = None  # so that `array + set` comes to `__radd__`
 
-    def project(self, x: Values, metric: Values | None = None) -> Any:
+    def project(self, x: Values, metric: Any = None) -> Any:
         """The point y of the set that is nearest x.
 
         Args:
             x: points, (..., d).
-            metric: Q, (..., d, d), by default the identity. Nearest means the least (y - x)' Q (y -
-                x). Q counts by its symmetric part, which must be positive definite.
+            metric: Q, (..., d, d), dense or sparse; by default the identity. Nearest means the
+                least (y - x)' Q (y - x). Q counts by its symmetric part, which must be positive
+                definite.
 
         Returns:
             (..., d), in the dtype of x, and differentiable in x, the metric and the set's
@@ -76,7 +78,7 @@ class ConvexSet:
             return self._answer(self._project, x)
         return self._answer(lambda x: self._project_in(x, as_metric(metric, x)), x)
 
-    def squared_distance(self, x: Values, metric: Values | None = None) -> Any:
+    def squared_distance(self, x: Values, metric: Any = None) -> Any:
         """|x - project(x)|², or that least value in the `metric`.
 
         Args:
@@ -95,7 +97,7 @@ class ConvexSet:
             return self._answer(self._squared_distance, x)
         return self._answer(lambda x: self._squared_distance_in(x, as_metric(metric, x)), x)
 
-    def distance(self, x: Values, metric: Values | None = None) -> Any:
+    def distance(self, x: Values, metric: Any = None) -> Any:
         """The root of `squared_distance`.
 
         Args:
@@ -231,13 +233,13 @@ class ConvexSet:
         measured = length(torch.where(is_lost[..., None], gap, 1.0))
         return torch.where(is_lost, measured, _root(torch.where(is_lost, 1.0, squared)))
 
-    def _project_in(self, x: Tensor, metric: Tensor | None) -> Tensor:
+    def _project_in(self, x: Tensor, metric: AnyMatrix | None) -> Tensor:
         return self._project(x) if metric is None else self._operators.project_in(self, x, metric)
 
-    def _squared_distance_in(self, x: Tensor, metric: Tensor) -> Tensor:
+    def _squared_distance_in(self, x: Tensor, metric: AnyMatrix) -> Tensor:
         return _quadratic_form(metric, (x - self._project_in(x, metric)).double()).to(x.dtype)
 
-    def _distance_in(self, x: Tensor, metric: Tensor) -> Tensor:
+    def _distance_in(self, x: Tensor, metric: AnyMatrix) -> Tensor:
         gap = (x - self._project_in(x, metric)).double()
         scale = magnitude(gap)
         return (scale[..., 0] * _root(_quadratic_form(metric, gap / scale))).to(x.dtype)
@@ -267,6 +269,19 @@ class ConvexSet:
     def _constraints(self, like: Tensor) -> Constraints:
         """The set as constraints, in the dimension, dtype and device of `like`."""
         raise NotImplementedError
+
+    def _own_block(self, like: Tensor) -> Block | None:
+        """The set as one block of rows with limits, if it is just that."""
+        return None
+
+    def _computes_limits(self) -> bool:
+        """Whether its block's limits hide the dtypes that they were computed from."""
+        return False
+
+    def _matrices(self) -> list[AnyMatrix]:
+        """Those of its constraints, as they were given."""
+        operands = self._operands()
+        return [matrix for C in operands for matrix in C._matrices()] if operands else []
 
     def _generators(self, like: Tensor, graph: Graph | None) -> Generators:
         """The set as the image of a box, in the dimension, dtype and device of `like`."""
@@ -363,8 +378,8 @@ def _root(squared: Tensor) -> Tensor:
     return torch.where(zero, 0.0, torch.where(zero, 1.0, squared).sqrt())
 
 
-def _quadratic_form(metric: Tensor, gap: Tensor) -> Tensor:
+def _quadratic_form(metric: AnyMatrix, gap: Tensor) -> Tensor:
     """gap' Q gap. A row without an answer stays out of the metric's gradient."""
     answered = finite_rows(gap)
     safe = torch.where(answered, gap, 0.0)
-    return torch.where(answered, safe * apply(metric.double(), safe), gap.abs()).sum(-1)
+    return torch.where(answered, safe * matrices.times(metric, safe), gap.abs()).sum(-1)

@@ -8,10 +8,12 @@ from torch import Tensor
 from drpinn_fast.ops import kinds, modes
 from drpinn_fast.ops.faces import apply
 from drpinn_fast.ops.faults import finite, required
+from drpinn_fast.ops.programs import layout
 from drpinn_fast.sets.base import ControlForm, ConvexSet, Take
 from drpinn_fast.sets.constraints import Constraints
 from drpinn_fast.sets.generators import Block, Generators
 from drpinn_fast.sets.graph import Graph
+from drpinn_fast.sets.matrices import real
 from drpinn_fast.sets.native import DerivedSet, NativeSet
 from drpinn_fast.sets.structure import Structure
 from drpinn_fast.sets.values import (
@@ -66,6 +68,10 @@ class Box(Boxlike, NativeSet):
     def _constraints(self, like: Tensor) -> Constraints:
         _, lower, upper = self._native(like)
         return Constraints(lower=lower, upper=upper)
+
+    def _own_block(self, like: Tensor) -> layout.Block:
+        identity = layout.Matrix(layout.IDENTITY, like.shape[-1])
+        return layout.Block(identity, layout.HARD, real(self.lower, like), real(self.upper, like))
 
     def _support_point(self, direction: Tensor) -> Tensor:
         lower, upper = self._bounds(direction)

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from drpinn_fast.ops.faces import apply
+from drpinn_fast.sets import matrices
 from drpinn_fast.sets.values import join
 
 
 class Rows(NamedTuple):
     """A matrix (..., m, d) and its limits (..., m), with the relative rounding of each."""
 
-    matrix: Tensor
+    matrix: Any  # dense, or a `Sparse`
     limits: Tensor
     rounding: float | None = None  # None stands for that of the points.
     limits_rounding: float | None = None
@@ -52,6 +52,13 @@ class Constraints(NamedTuple):
     def _rows(self, change: Callable[[Rows], Rows]) -> list[tuple[Rows, ...]]:
         return [tuple([change(rows) for rows in blocks]) for blocks in self[:2]]
 
+    def dense(self) -> Constraints:
+        for rows in self.inequalities + self.equalities:
+            if type(rows.matrix) is matrices.Sparse:
+                whole = self._rows(lambda rows: rows._replace(matrix=matrices.dense(rows.matrix)))
+                return Constraints(whole[0], whole[1], *self[2:])
+        return self
+
     def with_limits_rounding(self, rounding: float) -> Constraints:
         inequalities, equalities = self._rows(lambda rows: rows._replace(limits_rounding=rounding))
         return Constraints(inequalities, equalities, *self[2:])
@@ -59,8 +66,12 @@ class Constraints(NamedTuple):
     def shifted(self, shift: Tensor) -> Constraints:
         def move(rows: Rows) -> Rows:
             # A NaN among one point's own entries must not reach the gradient of a shared shift.
-            matrix = rows.matrix if rows.matrix.ndim == 2 else rows.matrix.nan_to_num(0, 0, 0)
-            return rows._replace(limits=rows.limits + apply(matrix, shift))
+            matrix = rows.matrix
+            if matrices.batch_axes(matrix):
+                matrix = matrices.with_values(
+                    matrix, matrices.values_of(matrix).nan_to_num(0, 0, 0)
+                )
+            return rows._replace(limits=rows.limits + matrices.times(matrix, shift))
 
         _, _, lower, upper, axes, rotation, center = self
         lower, upper = (None if bound is None else bound + shift for bound in (lower, upper))
@@ -83,7 +94,7 @@ class Constraints(NamedTuple):
             lower = -upper
         ends = [_times(factor, bound) for bound in (lower, upper)]
         lower, upper = torch.where(factor < 0, ends[1], ends[0]), torch.where(factor < 0, *ends)
-        inequalities = tuple([_scaled_inequalities(rows, factor) for rows in inequalities])
+        inequalities = tuple([one for rows in inequalities for one in _scaled_rows(rows, factor)])
         equalities = tuple([r._replace(limits=_times(factor, r.limits)) for r in equalities])
         center = None if center is None else factor * center
         axes = None if axes is None else factor.abs() * axes
@@ -95,7 +106,9 @@ class Constraints(NamedTuple):
         def pad(tensor: Tensor, value: float) -> Tensor:
             return torch.nn.functional.pad(tensor, (before, after), value=value)
 
-        inequalities, equalities = self._rows(lambda r: r._replace(matrix=pad(r.matrix, 0.0)))
+        inequalities, equalities = self._rows(
+            lambda rows: rows._replace(matrix=matrices.padded(rows.matrix, before, after))
+        )
         if self.lower is None:
             return Constraints(inequalities, equalities)
         return Constraints(
@@ -103,15 +116,18 @@ class Constraints(NamedTuple):
         )
 
 
-def _scaled_inequalities(rows: Rows, factor: Tensor) -> Rows:
+def _scaled_rows(rows: Rows, factor: Tensor) -> list[Rows]:
+    """Of inequalities."""
     matrix, limits, is_negative = rows.matrix, _times(factor.abs(), rows.limits), factor < 0
-    if factor.ndim < matrix.ndim:
-        return rows._replace(
-            matrix=torch.where(is_negative[..., None], -matrix, matrix), limits=limits
-        )
+    is_sparse, values = isinstance(matrix, matrices.Sparse), matrices.values_of(matrix)
+    if factor.ndim <= matrices.batch_axes(matrix) + 1:
+        turned = torch.where(is_negative if is_sparse else is_negative[..., None], -values, values)
+        return [rows._replace(matrix=matrices.with_values(matrix, turned), limits=limits)]
     # Each point takes the rows of its own sign, and so none needs a copy of the matrix.
     sides = [torch.where(is_idle, torch.inf, limits) for is_idle in (is_negative, ~is_negative)]
-    return rows._replace(matrix=torch.cat([matrix, -matrix], -2), limits=torch.cat(sides, -1))
+    if is_sparse:
+        return [rows._replace(limits=sides[0]), rows._replace(matrix=-matrix, limits=sides[1])]
+    return [rows._replace(matrix=torch.cat([matrix, -matrix], -2), limits=torch.cat(sides, -1))]
 
 
 def _times(factor: Tensor, limit: Tensor) -> Tensor:

@@ -11,9 +11,10 @@ from drpinn_fast.ops.faults import finite, required
 from drpinn_fast.ops.rebuild import guarding_unanswered
 from drpinn_fast.sets.base import ConvexSet
 from drpinn_fast.sets.intersections import Intersection
+from drpinn_fast.sets.matrices import AnyMatrix, dense_metric
 
 
-def project_in(C: ConvexSet, x: Tensor, metric: Tensor) -> Tensor:
+def project_in(C: ConvexSet, x: Tensor, metric: AnyMatrix) -> Tensor:
     structure = C._structure
     if structure.constrains and not structure.rounds:
         return Intersection(C)._project_in(x, metric)
@@ -23,7 +24,7 @@ def project_in(C: ConvexSet, x: Tensor, metric: Tensor) -> Tensor:
             "intersections and their parts, polytopes, l1 balls, ellipsoids and switching terms, "
             "and their shifts, multiples and linear images"
         )
-    root = _root_of(metric).mT
+    root = _root_of(dense_metric(metric, x)).mT
     image, inverse = C._image(root), torch.linalg.inv_ex(root)[0]
     y = guarding_unanswered(lambda x: apply(inverse, image._project(apply(root, x))), x.double(), x)
     return y.to(x.dtype)

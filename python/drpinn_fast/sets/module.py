@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from drpinn_fast.ops import modes
 from drpinn_fast.sets.base import ConvexSet
+from drpinn_fast.sets.matrices import Sparse, as_matrix
 from drpinn_fast.sets.provenance import Watch, negated_parameter
-from drpinn_fast.sets.values import Values, as_tensor
+from drpinn_fast.sets.values import as_tensor
 
 # An Ellipse of the first release kept these copies of its numbers, which went stale.
 _RETIRED = ("_fixed_0", "_fixed_1")
@@ -30,7 +31,7 @@ def _mapped(value: Any, name: str, convert: Callable[[Any, str], Any]) -> Any:
         return value
     if type(value) is _Slot:
         return convert(value, name)
-    if isinstance(value, ConvexSet) and not isinstance(value, nn.Module):
+    if isinstance(value, ConvexSet | Sparse) and not isinstance(value, nn.Module):
         copy = object.__new__(type(value))
         slots = [(key, getattr(value, key)) for key in getattr(type(value), "__slots__", ())]
         for key, item in [*value.__dict__.items(), *slots]:
@@ -63,20 +64,20 @@ class Projection(nn.Module):
         [1.0, 0.5]
     """
 
-    _metric: _Slot | None = None
+    _metric: Any = None
     _watches: tuple[Watch, ...] = ()
     _followed: tuple[str, ...] = ()
     # Averaging two models turns an infinite bound into inf - inf. The average is a copy, or has
     # been loaded, so such a layer notes the infinite entries of its tensors, with NaN for the rest.
     _infinities: dict[str, Tensor] | None = None
 
-    def __init__(self, C: ConvexSet, metric: Values | None = None) -> None:
+    def __init__(self, C: ConvexSet, metric: Any = None) -> None:
         super().__init__()
         if not isinstance(C, ConvexSet):
             raise TypeError(f"C must be a ConvexSet, got {type(C).__name__}")
         self._template = _mapped(C, "", self._adopt)
         if metric is not None:
-            self._metric = self._adopt(as_tensor(metric, "metric"), "metric")
+            self._metric = _mapped(as_matrix(metric, "metric", as_tensor), "metric", self._adopt)
         _mapped([self._template, self._metric], "", self._trace)
         self._hold_sources()
 
@@ -135,7 +136,7 @@ class Projection(nn.Module):
         C = _mapped(self._template, "", self._fill)
         if self._metric is None:
             return C.project(x)
-        return C.project(x, metric=self._fill(self._metric, ""))
+        return C.project(x, metric=_mapped(self._metric, "", self._fill))
 
     def __getattr__(self, name: str) -> Any:
         if self._infinities and name in self._infinities:
@@ -154,7 +155,8 @@ class Projection(nn.Module):
         self._infinities = {
             name: torch.where(tensor.isinf(), tensor.detach(), torch.nan)
             for name, tensor in (self._buffers | self._parameters).items()
-            if tensor is not None and modes.is_plain((tensor,)) and tensor.isinf().any()
+            if tensor is not None and tensor.layout is torch.strided
+            if modes.is_plain((tensor,)) and tensor.isinf().any()
         }
 
     def _restore_infinities(self) -> None:

@@ -88,7 +88,7 @@ def _facets(C: ConvexSet, x: Tensor) -> tuple[Sequence[Block], Tensor]:
     """The unit outward normals, as columns, and how far x lies beyond each."""
     if isinstance(C, Shifted):
         return _facets(C.inner, x - C._shift(x))
-    given = C._constraints(x)
+    given = C._constraints(x).dense()
     parts = [_half_spaces(A, b, x) for A, b, *_ in given.inequalities]
     for E, e, *_ in given.equalities:
         parts += [_half_spaces(E, e, x), _half_spaces(-E, -e, x)]

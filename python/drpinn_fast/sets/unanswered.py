@@ -12,10 +12,11 @@ from torch import Tensor
 
 from drpinn_fast.ops import modes
 from drpinn_fast.sets.base import ConvexSet
+from drpinn_fast.sets.matrices import AnyMatrix
 from drpinn_fast.sets.values import finite_rows
 
 
-def answered_rows(C: ConvexSet, x: Tensor, metric: Tensor | None = None) -> Tensor | None:
+def answered_rows(C: ConvexSet, x: Tensor, metric: AnyMatrix | None = None) -> Tensor | None:
     """Which rows of x have a projection onto C, as (..., 1); None if all are known to."""
     structure = C._structure
     may_be_empty = "nan" in structure.on_empty
@@ -31,7 +32,7 @@ def answered_rows(C: ConvexSet, x: Tensor, metric: Tensor | None = None) -> Tens
 
 
 def shifted_back(
-    x: Tensor, shift: Tensor, C: ConvexSet, metric: Tensor | None = None
+    x: Tensor, shift: Tensor, C: ConvexSet, metric: AnyMatrix | None = None
 ) -> tuple[Tensor, Tensor]:
     """x - shift, which is then projected onto C; and the shift to add to that projection."""
     point = x - shift

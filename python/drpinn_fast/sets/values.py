@@ -27,8 +27,8 @@ def _holds_live_tensor(value: Any) -> bool:
 def as_tensor(value: Values, name: str) -> Tensor:
     """A tensor stays itself, so that it can be learned; anything else becomes float64."""
     if isinstance(value, Tensor):
-        if value.is_complex() or value.dtype is torch.bool:
-            raise TypeError(f"{name} must hold real numbers, got {value.dtype}")
+        if (dtype := value.dtype).is_complex or dtype is torch.bool:
+            raise TypeError(f"{name} must hold real numbers, got {dtype}")
         return value
     if isinstance(value, int | float):
         if torch.compiler.is_compiling():  # `full` would compile again for each value
@@ -90,39 +90,24 @@ def check_dense(dim: int, when: str) -> None:
         raise ValueError(f"x has d = {dim}; {when}, the limit is d <= {MAX_DIMENSION}")
 
 
-def as_metric(value: Values, x: Tensor) -> Tensor:
-    check_dense(x.shape[-1], "with a metric")
-    metric, dim = as_tensor(value, "metric"), x.shape[-1]
-    if metric.shape[-2:] != (dim, dim):
-        raise ValueError(
-            f"metric must have shape (..., {dim}, {dim}), got {tuple(metric.shape)}; "
-            "torch.diag_embed makes one from weights"
-        )
-    # Rounding a float64 metric to float32 could move the answer by its condition number.
-    like = (
-        x.new_empty((), dtype=metric.dtype).expand(x.shape) if metric.dtype is torch.float64 else x
-    )
-    return fit_matrix(metric, like, "metric")
-
-
 def width(vector: Tensor | None) -> int | None:
     """The dimension that a vector fixes; a plain number serves every coordinate."""
     return vector.shape[-1] if vector is not None and vector.ndim else None
 
 
 def common_dimension(**dims: int | None) -> int | None:
-    known = [(name, dim) for name, dim in dims.items() if dim is not None]
-    for name, dim in known[1:]:
-        if dim != known[0][1]:
-            raise ValueError(
-                f"{name} must have {known[0][1]} coordinates like {known[0][0]}, got {dim}"
-            )
-    return known[0][1] if known else None
+    first, common = "", None
+    for name, dim in dims.items():
+        if common is None:
+            first, common = name, dim
+        elif dim is not None and dim != common:
+            raise ValueError(f"{name} must have {common} coordinates like {first}, got {dim}")
+    return common
 
 
 def cast(parameter: Tensor, x: Tensor) -> Tensor:
-    same = parameter.dtype is x.dtype and parameter.device == x.device
-    return parameter if same else parameter.to(x)
+    is_here = (parameter.is_cpu and x.is_cpu) or parameter.device == x.device
+    return parameter if is_here and parameter.dtype is x.dtype else parameter.to(x)
 
 
 def fit(parameter: Tensor, x: Tensor, name: str, size: int | None = None) -> Tensor:
@@ -143,6 +128,8 @@ def fit_size(parameter: Tensor, x: Tensor, name: str) -> Tensor:
 
 def fit_to_read(parameter: Tensor, x: Tensor, name: str, size: int | None = None) -> Tensor:
     """`fit`, for a result that is only read and not kept, which lets calls share a number's row."""
+    if parameter.ndim == 1:
+        return cast(parameter, x)
     if are_numbers(x, parameter):
         return shared_row(parameter.item(), x, size)
     return fit(parameter, x, name, size)

@@ -1,0 +1,1 @@
+"""The op `minimize`: quadratic programmes over blocks of rows, as in cpp/programs/program.hpp."""
