@@ -33,12 +33,14 @@ nav:
   - Manual:
       - sets.md
       - constraints.md
+      - intersections.md
       - solving.md
       - parabolic.md
       - choosing.md
       - files.md
   - Reference:
       - reference/sets.md
+      - reference/programs.md
       - reference/problems.md
       - reference/training.md
       - reference/classical.md

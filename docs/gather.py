@@ -16,6 +16,7 @@ TYPES = "`Values` are a tensor, an array, a list or a number. A shape stands in 
 # A page, its title, and the packages whose public names it holds.
 REFERENCE = {
     "sets": ("Sets", ["sets", "ops"]),
+    "programs": ("Programmes", ["programs"]),
     "problems": ("Problems", ["problems"]),
     "training": (
         "Training and results",

@@ -43,7 +43,7 @@ for _ in range(2500):
     schedule.step()
 
 y = feasible(test).project(network(test)).detach()
-best = feasible(test).project(-p / q, metric=q.diag())  # each QP is one projection
+best = dr.minimize(feasible(test), p, q.diag()).point
 optimum = objective(best)
 error = abs(objective(y) / optimum - 1).item()
 violation = max((y @ E.T - test).abs().max(), (y @ G.T - h).max())
