@@ -83,7 +83,21 @@ struct Engine::Parts {
     const Buffer<double> first(assembly.nodes), second(assembly.nodes);
     const Index point = 0;
     system.load(program, &point, first.data(), second.data());
+    const bool are_independent =
+        program.leniency() > programs::kAcceptable && !clash_at_random(system);
     shared = std::make_unique<KktValues<double>>(system.release_values());
+    shared->has_independent_equalities = are_independent;
+  }
+
+  // Whether the equalities are dependent, so that rounded limits must be reconciled in each call.
+  bool clash_at_random(KktSystem<double>& system) const {
+    Problem<double> problem(presolve);
+    Iterate<double> scratch(presolve.nodes);
+    fill(problem.lower.data(), -kInfinity, presolve.nodes);
+    fill(problem.upper.data(), kInfinity, presolve.nodes);
+    for (const int node : presolve.equalities)
+      problem.lower[node] = problem.upper[node] = 2 + sin(1.0 * node * node);
+    return reconcile_equalities(problem, system, scratch, 0) != 0;
   }
 
   Index factor_entries() const { return assembly.symbolic->entries(); }
@@ -155,7 +169,7 @@ struct Engine::Parts {
     if (fresh) kkt.load(program, points, space.problem.lower.data(), space.problem.upper.data());
     space.solver.load(kkt, equations);
     if (fresh) {
-      proximal = regularization(kkt, sizes_of(program, job.answers, points, kkt), kFaceShare);
+      proximal = regularization(kkt, sizes_of(program, job.answers, points, kkt), kFlatFaceShare);
       space.solver.factor(kkt, proximal);
     }
     Cause causes[kWidth<T>] = {};

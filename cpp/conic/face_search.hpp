@@ -13,8 +13,9 @@
 namespace drpinn::conic {
 
 // The proximal terms' share of the answer's own sizes. It is about the error that a step leaves,
-// and the factor's rounding grows as its inverse.
-constexpr double kFaceShare = 2e-9;
+// and the factor's rounding grows as its inverse. Where the cost is flat, the pivots rest on both
+// terms.
+constexpr double kFaceShare = 2e-9, kFlatFaceShare = 3e-8;
 
 template <class T>
 class FaceSearch {
@@ -66,7 +67,7 @@ class FaceSearch {
   // Returns those of the lanes that are solved. The others are left alone.
   LaneSet run(KktSystem<T>& kkt, LaneSet lanes, const Patience& patience, const Demands& demands) {
     Progress progress[kWidth<T>];
-    LaneSet solved = 0, stale = lanes;
+    LaneSet solved = 0, stale = lanes, changed = 0, shrunk = 0;
     LaneSet waiting = 0;  // to be checked, which is done for all at once
     T farthest{}, first_dual{};
     Sizes<T> extent = measure(Mask<T>{});
@@ -80,7 +81,11 @@ class FaceSearch {
         farthest = kFarthest * larger(extent.point, problem_.widest_unit);
       }
       // The guess itself is not on its face, so its values say nothing.
-      const Residuals left = update(round == 0 ? Mask<T>{} : moving, moving);
+      // A face whose rows clash leaves huge multipliers, which must not stay as the proximal
+      // centre.
+      const auto forgets =
+          both(mask_of<T>(changed), greater(sizes.multipliers, 1e3 * sizes.gradient));
+      const Residuals left = update(round == 0 ? Mask<T>{} : moving, moving, forgets);
       const T error = larger(left.primal, left.dual) + 0 * quadratic.form;
       lanes &= waiting | (bits_of(is_finite(error)) & bits_of(greater(farthest, extent.point)));
       for_each_lane(round == 0 ? 0 : lanes & ~waiting, [&](int lane) {
@@ -106,7 +111,7 @@ class FaceSearch {
           } else if (own.has_stalled) {
             const bool is_primal = lane_of(left.primal, lane) > lane_of(left.dual, lane);
             lane_of(is_primal ? proximal.dual : proximal.primal, lane) *= 1e-3;
-            own.error = kInfinity, stale |= bit, is_diagonal_stale_ = true;
+            own.error = kInfinity, stale |= bit, shrunk |= bit, is_diagonal_stale_ = true;
           }
         });
       }
@@ -114,12 +119,13 @@ class FaceSearch {
       // Multipliers that have grown call for a smaller proximal term, once there is a new factor.
       const T wanted = larger(regularization(kkt, sizes, kFaceShare).dual, 1e-2 * first_dual);
       const auto shrinks =
-          both(mask_of<T>(round == 0 ? 0 : stale & lanes), greater(proximal.dual, 8 * wanted));
+          both(both(problem_.is_curved, mask_of<T>(round == 0 ? 0 : stale & lanes)),
+               greater(proximal.dual, 8 * wanted));
       proximal.dual = select(shrinks, wanted, proximal.dual);
       if (any(shrinks)) is_diagonal_stale_ = true;
       if (std::exchange(is_diagonal_stale_, false)) write_diagonal(kkt);
-      if ((std::exchange(stale, 0) & lanes) != 0)
-        kkt.factor(diagonal_, proximal.primal, proximal.dual);
+      changed = round == 0 ? 0 : stale & ~shrunk;
+      if ((std::exchange(stale, 0) & lanes) != 0) factor(kkt, lanes & ~shrunk);
       kkt.solve(step_);
       extent = measure(mask_of<T>(lanes & ~waiting));
     }
@@ -142,9 +148,17 @@ class FaceSearch {
     return any(found);
   }
 
-  void factor(KktSystem<T>& kkt) {
-    write_diagonal(kkt);
-    kkt.factor(diagonal_, proximal.primal, proximal.dual);
+  // The diagonal must be written. Those `lanes` get larger proximal terms if rounding spoils a
+  // pivot.
+  void factor(KktSystem<T>& kkt, LaneSet lanes) {
+    for (int attempt = 0;; ++attempt) {
+      const auto spoiled =
+          mask_of<T>(lanes & kkt.factor(diagonal_, proximal.primal, proximal.dual));
+      if (!any(spoiled) || attempt == 2) return;
+      proximal = {select(spoiled, 10 * proximal.primal, proximal.primal),
+                  select(spoiled, 10 * proximal.dual, proximal.dual)};
+      write_diagonal(kkt);
+    }
   }
 
   void write_diagonal(const KktSystem<T>& kkt) {
@@ -175,7 +189,7 @@ class FaceSearch {
   };
 
   // Changes the sides of the lanes that `may_change`, and writes the equations of a step.
-  Residuals update(Mask<T> may_change, Mask<T> active) {
+  Residuals update(Mask<T> may_change, Mask<T> active, Mask<T> forgets) {
     const T one = all<T>(1), never = all<T>(kInfinity), rigid = all<T>(kRigid);
     const T rho = proximal.primal, delta = proximal.dual;
     const T slack = select(may_change, kNoise / 4 * sizes.point, never);
@@ -209,6 +223,7 @@ class FaceSearch {
       step_[i] = select(held, limit_of(i, state) - value, kRigid * (w[i] - known_force(i, state)));
       diagonal_[i] = -select(held, delta + problem_.compliance(i), rigid);
       left.primal = larger(left.primal, where(held, magnitude(step_[i])));
+      step_[i] += where(both(held, forgets), delta * w[i]);
     }
     left.primal /= sizes.point, left.dual /= sizes.multipliers;
     return left;
@@ -265,11 +280,12 @@ class FaceSearch {
 
   // Sets the proximal terms.
   void begin(const KktSystem<T>& kkt, Mask<T> lanes) {
+    const T share = select(problem_.is_curved, all<T>(kFaceShare), all<T>(kFlatFaceShare));
     // A guess of zero has no sizes of its own.
     const T point = larger(sizes.point, 1e-2 * problem_.point_unit);
     const T gradient = larger(sizes.gradient, 1e-2 * problem_.gradient_unit);
     const Regularization<T> own =
-        regularization(kkt, {point, gradient, sizes.multipliers}, kFaceShare);
+        regularization(kkt, {point, gradient, sizes.multipliers}, {share, share});
     proximal = {select(lanes, own.primal, proximal.primal), select(lanes, own.dual, proximal.dual)};
   }
 

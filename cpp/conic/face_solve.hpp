@@ -57,7 +57,7 @@ class FaceSolver {
     // It turns a row's residual into a force.
     stiffness_ = square_root(proximal.primal / proximal.dual);
     const Regularization<T> base = proximal;
-    int shrinks[kWidth<T>] = {};
+    int retunings[kWidth<T>] = {};
     for (int attempt = 0;; ++attempt) {
       lanes &= ~refine(kkt, lanes, attempt == 0);
       if (lanes == 0) break;
@@ -66,13 +66,13 @@ class FaceSolver {
         break;
       }
       const Remainder rest = analyse(kkt, equations);
-      LaneSet deflated = 0, shrunk = 0;
+      LaneSet deflated = 0, retuned = 0;
       for_each_lane(lanes, [&](int lane) {
         const LaneSet bit = 1U << lane;
         const bool matters = lane_of(rest.size, lane) > kNegligible * lane_of(size_, lane);
-        if (!has(rest.is_null, lane) && shrinks[lane]++ < 2) {
-          lane_of(has(rest.is_primal, lane) ? proximal.primal : proximal.dual, lane) *= 1e-3;
-          shrunk |= bit;
+        if (!has(rest.is_null, lane) && retunings[lane] < kMostRetunings) {
+          retune(proximal, base, lane, retunings[lane]++, has(rest.is_primal, lane));
+          retuned |= bit;
         } else if (!has(rest.is_null, lane)) {
           causes[lane] = Cause::ill_conditioned;
         } else if (matters && job.needs_unique_point && has(rest.is_primal, lane)) {
@@ -84,9 +84,9 @@ class FaceSolver {
           deflated |= bit;
         }
       });
-      lanes = deflated | shrunk;
+      lanes = deflated | retuned;
       deflate(mask_of<T>(deflated));
-      if (shrunk != 0) factor(kkt, proximal), is_refactored_ = true;
+      if (retuned != 0) factor(kkt, proximal), is_refactored_ = true;
     }
     // The next backward pass must find the same factor.
     if (std::exchange(is_refactored_, false)) factor(kkt, proximal = base);
@@ -111,9 +111,20 @@ class FaceSolver {
   Index bytes() const { return 6 * bytes_of(w_); }
 
  private:
-  static constexpr int kMostAttempts = 12, kMostSteps = 20;
+  static constexpr int kMostAttempts = 14, kMostRetunings = 4, kMostSteps = 20;
   // A gradient in float32 has such noise in every direction.
   static constexpr double kNegligible = 1e-5;
+
+  // The proximal terms were too large to let the residual fall, or too small for the factor's
+  // digits.
+  static void retune(Regularization<T>& proximal, const Regularization<T>& base, int lane,
+                     int count, bool is_primal) {
+    constexpr double kTimes[kMostRetunings] = {1e-3, 30, 1e-6, 1e3};
+    const double times = kTimes[count];
+    lane_of(proximal.primal, lane) =
+        lane_of(base.primal, lane) * (times > 1 || is_primal ? times : 1);
+    lane_of(proximal.dual, lane) = lane_of(base.dual, lane) * (times > 1 || !is_primal ? times : 1);
+  }
 
   Mask<T> is_open(int node) const { return greater(all<T>(kRigid), magnitude(own_[node])); }
   T weight(int node) const { return node < dim_ ? all<T>(1) : stiffness_; }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "conic/certificates.hpp"
+#include "conic/reconciliation.hpp"
 
 namespace drpinn::conic {
 
@@ -70,6 +71,9 @@ class GroupSolver {
                              program.leniency()};
     FaceSearch<T>& face = search_.face;
     Iterate<T>& at = search_.path.at;
+    if (demands.leniency > programs::kAcceptable && may_clash(kkt)) {
+      reconcile_equalities(search_.problem, kkt, at, demands.leniency);
+    }
     face.reset();
     LaneSet exact = 0, settled = 0;
     if (first) exact = search_.try_directly(kkt, lanes, read_start(kkt, lanes, start), demands);
@@ -96,10 +100,18 @@ class GroupSolver {
     result.solved = exact | settled;
     result.is_factored = answers.face && exact != 0 && exact == result.solved;
     if (result.is_factored) {
-      if (face.hold_tight(kkt) || (rest & ~exact) != 0) face.factor(kkt);
+      if (face.hold_tight(kkt) || (rest & ~exact) != 0)
+        face.write_diagonal(kkt), face.factor(kkt, exact);
       result.proximal = face.proximal;
     }
     if (exact != 0) write(kkt, exact, face.w.data(), face.forces.data(), face.side.data(), answers);
+  }
+
+  bool may_clash(const KktSystem<T>& kkt) const {
+    std::size_t equalities = 0;
+    for (int i = presolve_.dim; i < presolve_.springs; ++i)
+      equalities += static_cast<int>(any(search_.problem.is_fixed(i)));
+    return equalities > (kkt.has_independent_equalities() ? presolve_.equalities.size() : 1);
   }
 
   LaneSet read_start(const KktSystem<T>& kkt, LaneSet lanes, const programs::Start& start) {

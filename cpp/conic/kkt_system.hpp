@@ -16,8 +16,9 @@ template <class T>
 struct KktValues {
   Buffer<T> entries, scale;
   T cost_scale{};
-  T curvature{};  // the largest on Q's diagonal
-  T concavity{};  // a multiple of the identity that makes Q semidefinite
+  T curvature{};                            // the largest on Q's diagonal
+  T concavity{};                            // a multiple of the identity that makes Q semidefinite
+  bool has_independent_equalities = false;  // known only of shared values
   Cause causes[kWidth<T>] = {};
 
   explicit KktValues(const Assembly* assembly)
@@ -77,6 +78,7 @@ class KktSystem {
     return shared_ ? all<T>(shared_->entries[slot]) : own_.entries[slot];
   }
   Cause cause(int lane) const { return shared_ ? shared_->causes[0] : own_.causes[lane]; }
+  bool has_independent_equalities() const { return shared_ && shared_->has_independent_equalities; }
   KktValues<T> release_values() { return std::move(own_); }
 
   struct Quadratic {

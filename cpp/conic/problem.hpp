@@ -99,6 +99,10 @@ struct Problem {
     gradient_unit = larger(linear_size, kkt.curvature() * point_unit);
     gradient_unit = positive_or(gradient_unit, positive_or(soft, one));
     least_gradient = smaller(least_cost, gradient_unit);
+    const T slight = 1e-3 * gradient_unit / point_unit;
+    T flat{};
+    for (int j = 0; j < dim; ++j) flat += where(greater(slight, kkt.curvature(j)), one);
+    is_curved = greater(all<T>(0.5 * dim), flat);
     widest_unit = larger(point_unit, positive_or(unconstrained, T{}));
     const T typical_cost = positive_or(
         gather<T>([&](int lane) {
@@ -150,6 +154,7 @@ struct Problem {
   Buffer<T> p, lower, upper;
   Buffer<T> softness;  // a spring's compliance, and the cap on a hinge's multiplier
   T smoothing{};
+  Mask<T> is_curved{};  // in most variables, which lets the face be found from farther away
   T point_unit{}, gradient_unit{};
   T widest_unit{};  // of the point, if no limit held it back
   T linear_size{};  // the largest entry of p

@@ -19,7 +19,7 @@ class Search {
   // Returns the lanes that it has solved.
   LaneSet try_directly(KktSystem<T>& kkt, LaneSet lanes, LaneSet warm, const Demands& demands) {
     if (smooths()) return 0;
-    const LaneSet blind = lanes & ~warm & bits_of(is_curved(kkt));
+    const LaneSet blind = lanes & ~warm & bits_of(problem.is_curved);
     if (warm != 0) face.guess(warm, path.at);
     if (blind != 0) face.guess_blindly(blind, kkt);
     return (warm | blind) == 0 ? 0 : face.run(kkt, warm | blind, kFromAfar, demands);
@@ -34,7 +34,7 @@ class Search {
     const bool smooths = this->smooths();
     LaneSet exact = 0, trusted = 0, settled = 0;
     T goal = smooths ? all<T>(programs::kRefined)
-                     : select(is_curved(kkt), all<T>(kCurvedGoal), all<T>(kFlatGoal));
+                     : select(problem.is_curved, all<T>(kCurvedGoal), all<T>(kFlatGoal));
     path.start(kkt);
     while (lanes != 0) {
       const Pause pause = path.iterate(kkt, lanes, goal, trusted);
@@ -70,15 +70,6 @@ class Search {
   static constexpr double kCurvedGoal = 1e-4, kFlatGoal = 1e-7, kDeepestGoal = 1e-15;
 
   bool smooths() const { return any(greater(problem.smoothing, T{})); }
-
-  // A cost that curves lets the face be found from farther away.
-  Mask<T> is_curved(const KktSystem<T>& kkt) const {
-    const T slight = 1e-3 * problem.gradient_unit / problem.point_unit;
-    T flat{};
-    for (int j = 0; j < problem.dim; ++j)
-      flat += where(greater(slight, kkt.curvature(j)), all<T>(1));
-    return greater(all<T>(0.5 * problem.dim), flat);
-  }
 
   LaneSet acceptable(const KktSystem<T>& kkt, const Demands& demands) {
     const T tolerance = all<T>(demands.tolerance);

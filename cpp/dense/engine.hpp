@@ -49,14 +49,30 @@ class Engine {
   programs::Trouble minimize(const programs::Program& program, const programs::Start& start,
                              const programs::Answers& answers, std::vector<Index>& left) const {
     std::vector<std::uint8_t> is_left(program.points, static_cast<std::uint8_t>(!is_sound_));
-    const programs::Trouble trouble = for_each_point(
-        program, program.points, [&](PointSolver& solver, Index point, programs::Trouble& own) {
-          const programs::Verdict verdict = solver.solve(point, start, answers);
-          if (verdict.solved()) return;
-          if (verdict.status == programs::Status::inaccurate) return void(is_left[point] = 1);
-          write_failure(program, point, verdict.status, answers);
-          own.note(point, verdict);
+    std::unique_ptr<Precedent> precedent;
+    const auto solve = [&](PointSolver& solver, Index point, programs::Trouble& own) {
+      const programs::Verdict verdict = solver.solve(point, start, precedent.get(), answers);
+      if (verdict.status == programs::Status::inaccurate) {
+        is_left[point] = 1;
+      } else if (!verdict.solved()) {
+        write_failure(program, point, verdict.status, answers);
+        own.note(point, verdict);
+      }
+      return verdict.solved();
+    };
+    // The first point goes alone, so that what the others start from does not depend on the
+    // threads.
+    const bool leads =
+        program.points >= 8 && !start.point.given && shared_.rows && shared_.coordinates;
+    const Index first = leads ? 1 : 0;
+    programs::Trouble trouble = for_each_point(
+        program, first, [&](PointSolver& solver, Index point, programs::Trouble& own) {
+          if (solve(solver, point, own)) precedent = solver.precedent();
         });
+    trouble.note(for_each_point(program, program.points - first,
+                                [&](PointSolver& solver, Index k, programs::Trouble& own) {
+                                  solve(solver, first + k, own);
+                                }));
     for (Index point = 0; point < program.points; ++point) {
       if (is_left[point] != 0) left.push_back(point);
     }

@@ -93,7 +93,9 @@ bool Coordinates::load(const programs::Program& program, const programs::Presolv
   if (slots_.is_diagonal) return true;
   // The factor would not see an indefinite part among the fixed variables.
   if (slots_.free < slots_.dim && !is_cost_diagonal_ && !is_semidefinite()) return false;
-  return all_finite(cost_.data(), cost_.size()) && (factor(0) || factor(kProximalShare));
+  if (!all_finite(cost_.data(), cost_.size())) return false;
+  is_definite = factor(0);
+  return is_definite || factor(kProximalShare);
 }
 
 bool Coordinates::is_semidefinite() const {

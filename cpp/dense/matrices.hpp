@@ -93,7 +93,8 @@ class Coordinates {
   RowsOf lifts() const { return {lifts_.data(), slots_.free_width}; }
   Index bytes() const { return bytes_of(diagonal, inverse_diagonal, cost_, basis_, lifts_); }
 
-  int count, stride;                // of the coordinates u
+  int count, stride;  // of the coordinates u
+  bool is_definite = false;
   Buffer<double> diagonal;          // of Q
   Buffer<double> inverse_diagonal;  // that of (Q + ε)⁻¹
   // The eliminated rows that are independent; the others stay as plain rows. The lift of one is the

@@ -304,7 +304,7 @@ void PointSolver::hold_tight() {
   });
 }
 
-Verdict PointSolver::solve(Index point, const programs::Start& start,
+Verdict PointSolver::solve(Index point, const programs::Start& start, const Precedent* precedent,
                            const programs::Answers& answers) {
   constexpr Verdict kGivesUp{Status::inaccurate};
   if (!std::exchange(is_instance_bound_, true)) instance_.bind(*program_);
@@ -325,7 +325,9 @@ Verdict PointSolver::solve(Index point, const programs::Start& start,
   const double stiffness = slots_.is_diagonal ? linear_stiffness() : 0;
   if (slots_.is_diagonal) choose_ease(stiffness, share);
   search_.pricing.bind(set_.lower.data(), set_.upper.data(), coordinates_.independent);
-  begin(instance_.read_start(start, answer_));
+  const bool follows = precedent && precedent->p == instance_.p && can_follow(precedent->answer);
+  if (follows) answer_ = precedent->answer;
+  begin(follows || instance_.read_start(start, answer_));
   double before = kInfinity;
   lift();
   find_gradient();
@@ -360,6 +362,23 @@ Verdict PointSolver::solve(Index point, const programs::Start& start,
     find_gradient();
   }
   return kGivesUp;
+}
+
+std::unique_ptr<Precedent> PointSolver::precedent() const {
+  bool is_definite = slots_.is_diagonal || coordinates_.is_definite;
+  for (int j = 0; slots_.is_diagonal && j < slots_.free; ++j) {
+    is_definite = is_definite && set_.ease[j] == 1 / coordinates_.diagonal[j];
+  }
+  return is_definite ? std::make_unique<Precedent>(Precedent{instance_.p, answer_}) : nullptr;
+}
+
+bool PointSolver::can_follow(const programs::NodeAnswer& other) const {
+  for (int node = 0; node < presolve_.nodes; ++node) {
+    const Side side = other.sides[node];
+    if (side != kFree && !(fabs(side > 0 ? instance_.upper(node) : instance_.lower(node)) < 1e15))
+      return false;
+  }
+  return true;
 }
 
 void PointSolver::collect_answer() {

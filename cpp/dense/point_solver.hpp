@@ -16,6 +16,12 @@ struct Shared {
   std::unique_ptr<Coordinates> coordinates;
 };
 
+// Another point's answer. Where p is the same and only limits differ, it is a good start.
+struct Precedent {
+  std::vector<double> p;
+  programs::NodeAnswer answer;
+};
+
 class PointSolver {
  public:
   explicit PointSolver(const Shared* shared);
@@ -23,8 +29,10 @@ class PointSolver {
   // Before the first point of each call.
   void bind(const programs::Program& program);
   // It writes the answer if that is solved. Inaccurate means only that this engine gives up.
-  programs::Verdict solve(Index point, const programs::Start& start,
+  programs::Verdict solve(Index point, const programs::Start& start, const Precedent* precedent,
                           const programs::Answers& answers);
+  // After a solve. It is null unless the answers are unique, so that no start can change them.
+  std::unique_ptr<Precedent> precedent() const;
   // False if it gives up.
   bool solve_face(Index point, const programs::FaceSolve& job);
 
@@ -44,6 +52,7 @@ class PointSolver {
   void prepare_step();
   bool proves_empty();
   void hold_tight();
+  bool can_follow(const programs::NodeAnswer& other) const;
   void collect_answer();
 
   const programs::Presolve& presolve_;

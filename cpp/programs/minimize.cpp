@@ -27,6 +27,7 @@ struct Description {
     spans.reserve(3 * program.blocks.size() + 5);
     occupancies.reserve(program.blocks.size() + 1);
     header.push_back(static_cast<int>(program.smoothing > 0));
+    header.push_back(static_cast<int>(program.leniency() > kAcceptable));
     add(program.Q, Law::hard, program.threads);
     for (const Block& block : program.blocks) add(block.matrix, block.law, program.threads);
     spans.insert(spans.begin(), {span_of(header), span_of(is_fixed)});

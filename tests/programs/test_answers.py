@@ -10,6 +10,7 @@ from torch.testing import assert_close
 import drpinn_fast as dr
 from known import grids, predictive, workloads
 from known.banded import LONG, MATRICES, SHORT, Banded, joined
+from known.programs import doubly_stochastic
 from zoo import definite, normal, positive
 
 INF = math.inf
@@ -215,3 +216,23 @@ def test_integer_data_and_strides():
     A, p = torch.tensor([[1, 9, 1, 9]])[:, ::2], -torch.tensor([[1.0, 1.0], [2.0, 3.0]]).T
     C = dr.Polyhedron(A.expand(2, 1, 2), torch.tensor(1)) & dr.Box(torch.tensor(0), 0.75)
     assert dr.minimize(C, p).point.tolist() == [[0.25, 0.75]] * 2
+
+
+@pytest.mark.parametrize("size", [3, 15, 40])
+@pytest.mark.parametrize(("curvature", "smoothing"), [(0, 0), (0.1, 0), (0, 0.01)])
+def test_marginals_that_agree_only_in_float32(size, curvature, smoothing):
+    masses = normal(12, 2, size).abs().float() ** 2
+    masses[:, 0, 0] *= smoothing > 0  # The central path needs an interior.
+    marginals = (masses / masses.sum(-1, keepdim=True)).flatten(1)
+    E, costs = doubly_stochastic(size).E.float(), normal(12, size**2, seed=1).float()
+    C, Q = dr.Affine(E, marginals) & dr.Box(0, INF), curvature * torch.eye(size**2)
+    best = dr.minimize(C, costs.requires_grad_(), Q, smoothing=smoothing)
+    assert_close(best.point @ E.T, marginals, atol=1e-7, rtol=1e-6)
+    assert torch.autograd.grad(best.point.square().sum(), costs)[0].isfinite().all()
+    with pytest.raises(dr.InvalidSetError, match="empty"):
+        dr.minimize(dr.Affine(E, marginals + 1e-4 * torch.eye(2 * size)[0]) & dr.Box(0, INF), costs)
+
+
+def test_clashing_faces_on_the_way_leave_no_trace_in_the_multipliers():
+    layer = workloads.sudoku(16)
+    assert max(part.abs().max() for part in layer.minimize().multipliers) < 1e3
