@@ -73,9 +73,13 @@ class Certificates {
       const Ray ray = judge_ray(given, kkt);
       proved |= lanes & ray.descends & ray.stays;
       lanes &= ray.descends & ~ray.stays;
+      // From here on the hinges have no price, so they may be violated no more than they are.
+      const T* values = search_.path.at.product.data();
       for (int node = given.hinges; node < given.nodes; ++node) {
-        problem.lower[node] = all<T>(-kInfinity), problem.upper[node] = all<T>(kInfinity);
+        problem.lower[node] = smaller(problem.lower[node], values[node]);
+        problem.upper[node] = larger(problem.upper[node], values[node]);
       }
+      problem.springs = problem.hinges = given.nodes;
     }
     return proved;
   }
@@ -110,12 +114,13 @@ class Certificates {
             ~bits_of(greater(flaw, kNoise * size))};
   }
 
-  static constexpr int kMostPasses = 8;
+  static constexpr int kMostPasses = 12;
   static constexpr double kNegligible = programs::kNegligible;
 
   // Into `ray_`. Even an inexact answer may prove something, so every lane gets its last iterate.
   LaneSet solve(LaneSet lanes) {
     search_.problem.measure(kkt_);
+    search_.problem.most_gradient = all<T>(kInfinity);  // The proof has a check of its own.
     search_.face.reset();
     const auto nothing = [](LaneSet /*lanes*/) { return LaneSet{0}; };
     LaneSet found = search_.try_directly(kkt_, lanes, 0, {});

@@ -169,7 +169,8 @@ struct Engine::Parts {
     if (fresh) kkt.load(program, points, space.problem.lower.data(), space.problem.upper.data());
     space.solver.load(kkt, equations);
     if (fresh) {
-      proximal = regularization(kkt, sizes_of(program, job.answers, points, kkt), kFlatFaceShare);
+      proximal = regularization(kkt, sizes_of(program, job.answers, points, equations, kkt),
+                                kFlatFaceShare);
       space.solver.factor(kkt, proximal);
     }
     Cause causes[kWidth<T>] = {};
@@ -186,12 +187,14 @@ struct Engine::Parts {
   // Only their ratio matters, which is a stiffness.
   template <class T>
   Sizes<T> sizes_of(const Program& program, const programs::Answers& answers, const Index* points,
-                    const KktSystem<T>& kkt) const {
+                    programs::FaceEquations* const* equations, const KktSystem<T>& kkt) const {
     T point{}, gradient{};
     for (int j = 0; j < program.dim; ++j) {
       const T y =
           gather<T>([&](int lane) { return answers.point[points[lane] * program.dim + j]; });
-      const T p = gather<T>([&](int lane) { return program.p.at(points[lane])[j]; });
+      const T p = gather<T>([&](int lane) {
+        return equations[lane]->compliance[j] == 0 ? 0 : program.p.at(points[lane])[j];
+      });
       point = larger(point, magnitude(y) / kkt.scale(j));
       gradient = larger(gradient, magnitude(p) * kkt.scale(j) * kkt.cost_scale());
     }

@@ -28,7 +28,7 @@ class Equilibration {
   T run() {
     fill(scale_, all<T>(1), nodes_);
     normalize_rows();
-    if (const auto uneven = has_small_columns(); any(uneven)) {
+    if (const auto uneven = either(has_small_columns(), has_lopsided_rows()); any(uneven)) {
       find_units(uneven);
       normalize_rows();
     }
@@ -51,7 +51,7 @@ class Equilibration {
   }
 
  private:
-  static constexpr int kRuizPasses = 2, kMeanPasses = 3;
+  static constexpr int kRuizPasses = 2, kMeanPasses = 8;
 
   static DR_FN T or_one(T norm) { return select(greater(norm, all<T>(1e-150)), norm, all<T>(1)); }
 
@@ -116,6 +116,20 @@ class Equilibration {
     T least = all<T>(1);
     for (int j = 0; j < dim_; ++j) least = smaller(least, or_one(norms_[j]));
     return greater(all<T>(0.05), least);
+  }
+
+  // Whether a row's largest entry dwarfs all its others, as between variables in different units.
+  Mask<T> has_lopsided_rows() const {
+    T least = all<T>(1);
+    for (int i = dim_; i < nodes_; ++i) {
+      T first{}, second{};
+      for (int e = start_[i]; e < start_[i + 1]; ++e) {
+        second = larger(second, smaller(first, magnitude(values_[e])));
+        first = larger(first, magnitude(values_[e]));
+      }
+      least = smaller(least, or_one(second * scale_[i]));
+    }
+    return greater(all<T>(1e-3), least);
   }
 
   // The cost is brought to the rows' size, so that its own does not matter.

@@ -93,18 +93,19 @@ class GroupSolver {
     };
     const auto settle = [&](LaneSet good) {
       if (program.is_strict) return;
-      write(kkt, good, at.w.data(), at.step.data(), at.side.data(), answers);
-      settled |= good;
+      settled |= write(kkt, good, at.w.data(), at.step.data(), at.side.data(), answers);
     };
     if (rest != 0) exact |= search_.solve(kkt, rest, demands, diagnose, settle);
-    result.solved = exact | settled;
-    result.is_factored = answers.face && exact != 0 && exact == result.solved;
+    result.is_factored = answers.face && exact != 0 && (settled & ~exact) == 0;
     if (result.is_factored) {
       if (face.hold_tight(kkt) || (rest & ~exact) != 0)
         face.write_diagonal(kkt), face.factor(kkt, exact);
       result.proximal = face.proximal;
     }
-    if (exact != 0) write(kkt, exact, face.w.data(), face.forces.data(), face.side.data(), answers);
+    const LaneSet written = exact == 0 ? 0
+                                       : write(kkt, exact, face.w.data(), face.forces.data(),
+                                               face.side.data(), answers);
+    result.solved = written | (settled & ~exact);
   }
 
   bool may_clash(const KktSystem<T>& kkt) const {
@@ -132,9 +133,10 @@ class GroupSolver {
     return warm;
   }
 
-  // It overwrites the iterate's scratch, of which `forces` may be the step.
-  void write(const KktSystem<T>& kkt, LaneSet lanes, const T* w, const T* forces, const T* sides,
-             const programs::Answers& answers) {
+  // It overwrites the iterate's scratch, of which `forces` may be the step. Returns the lanes that
+  // it wrote.
+  LaneSet write(const KktSystem<T>& kkt, LaneSet lanes, const T* w, const T* forces, const T* sides,
+                const programs::Answers& answers) {
     const Problem<T>& problem = search_.problem;
     T *point = search_.path.at.right.data(), *multipliers = search_.path.at.diagonal.data();
     const T inverse = 1 / kkt.cost_scale();
@@ -168,8 +170,9 @@ class GroupSolver {
         own_sides[node] = static_cast<programs::Side>(lane_of(states[node], lane));
       }
       answer_.cost = lane_of(cost * inverse, lane);
-      instance.write(answer_, answers);
+      if (!instance.write(answer_, answers)) lanes &= ~(1U << lane);
     });
+    return lanes;
   }
 
   const programs::Presolve& presolve_;

@@ -74,7 +74,8 @@ class InteriorPoint {
   // With smoothing it is the largest relative error of a product s z.
   T relative_gap() const {
     const T forces = problem_.force_size(at.w.data(), quadratic_, at.side.data(), sizes);
-    const T unit = smaller(sizes.point, problem_.most_size) * smaller(forces, sizes.gradient);
+    const T unit = smaller(sizes.point, problem_.most_size) *
+                   smaller(smaller(forces, sizes.gradient), problem_.usual_gradient());
     return select(greater(problem_.smoothing, T{}), off_centre_, gap_ / unit);
   }
 

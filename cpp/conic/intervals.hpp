@@ -66,6 +66,10 @@ class Intervals {
 
   // The largest violation, and the largest force, at the least-squares answer.
   void measure_start(T stiffness, Margins<T>& most) const {
+    // A multiplier that starts far below its cap takes very many steps to reach it.
+    for (int node = first_; Side::kIsCapped && node < last_; ++node) {
+      most.multiplier = larger(most.multiplier, problem_.softness[node] / 2);
+    }
     for (int node = first_; node < smaller(last_, problem_.hard_end()); ++node) {
       if ((kinds_[node - first_] & (kLower | kUpper)) == 0) continue;
       const T value = value_of(node);

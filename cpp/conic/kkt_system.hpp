@@ -52,7 +52,15 @@ class KktSystem {
     ldl_.bind(own_.entries.data());
     own_.curvature = T{};
     for (int j = 0; j < a_.dim; ++j) own_.curvature = larger(own_.curvature, curvature(j));
-    check_convexity(work, more_work);
+    T shift = check_convexity(work, more_work);
+    // A singular Q that was rounded to float32 is made semidefinite again, within that rounding.
+    for_each_lane(bits_of(greater(shift, T{})), [&](int lane) {
+      if (!was_float32(program.Q.values, points[lane])) lane_of(shift, lane) = 0;
+    });
+    if (!any(greater(shift, T{}))) return;
+    for (int j = 0; j < a_.dim; ++j) own_.entries[a_.pattern.entries() + j] *= 1 + 1.5 * shift;
+    own_.concavity = where(unless(greater(shift, T{})), own_.concavity);
+    ldl_.bind(own_.entries.data());
   }
 
   // The rows of another system, with `times` its Q plus `ridge` times the identity.
@@ -160,6 +168,14 @@ class KktSystem {
     }
   }
 
+  static bool was_float32(const programs::Array& values, Index point) {
+    const programs::Numbers numbers = values.at(point);
+    for (Index e = 0; e < values.width; ++e) {
+      if (fabs(numbers[e]) > FLT_MAX || static_cast<float>(numbers[e]) != numbers[e]) return false;
+    }
+    return true;
+  }
+
   void blame(LaneSet lanes, Cause cause) {
     for_each_lane(lanes, [&](int lane) {
       if (own_.causes[lane] == Cause::none) own_.causes[lane] = cause;
@@ -184,8 +200,9 @@ class KktSystem {
     blame(bits_of(greater(poison, T{})), cause);
   }
 
-  // By Gershgorin's discs, or else by the signs of the pivots.
-  void check_convexity(T* roots, T* sums) {
+  // By Gershgorin's discs, or else by the signs of the pivots. Returns the share of its diagonal
+  // that Q lacks.
+  T check_convexity(T* roots, T* sums) {
     const int dim = a_.dim;
     T wrong{};
     for (int j = 0; j < dim; ++j) {
@@ -197,18 +214,20 @@ class KktSystem {
     for (int j = 0; j < dim; ++j) widest = larger(widest, sums[j] * roots[j]);
     blame(bits_of(either(greater(wrong, T{}), greater(widest, all<T>(2.0 * dim)))),
           Cause::indefinite);
-    own_.concavity = T{};
+    T lack{};
     LaneSet doubtful = bits_of(greater(widest, all<T>(2)));
     T* diagonal = roots;
     fill(diagonal + dim, all<T>(-kRigid), a_.nodes - dim);
-    for (const double share : {1e-13, 1e-9, 1e-7, programs::kMostIndefinite}) {
+    for (const double share : {1e-13, 1e-9, 2e-8, 1e-7, programs::kMostIndefinite}) {
       if (doubtful == 0) break;
       const T shift = share * widest;
       for (int j = 0; j < dim; ++j) diagonal[j] = shift * curvature(j) + 1e-30;
-      own_.concavity = select(mask_of<T>(doubtful), shift * own_.curvature, own_.concavity);
+      lack = select(mask_of<T>(doubtful), shift, lack);
       doubtful &= factor(diagonal, all<T>(1e-30), all<T>(1));
     }
     blame(doubtful, Cause::indefinite);
+    own_.concavity = lack * own_.curvature;
+    return where(greater(lack, 1e-12 * widest), lack);
   }
 
   const Assembly& a_;

@@ -66,15 +66,20 @@ Errors<T> errors_of(const Problem<T>& problem, const KktSystem<T>& kkt, const Ca
       worsen(errors.primal, off, whole);
       worsen(errors.primal_nearby, off, smaller(whole, 1e2 * problem.point_unit + 1e-4 * whole));
     }
+    // Of a multiplier with the wrong sign, which the answer will not have.
+    const T force = is_row ? answer.w[node] : answer.forces[node];
+    const T wrong =
+        answer.sides ? where(greater(upper, lower), larger(-answer.sides[node] * force, T{})) : T{};
+    if (is_row) errors.cancelled = larger(errors.cancelled, wrong);
     if (is_row) continue;
-    const T residual = magnitude(answer.product[node] + problem.p[node] + answer.forces[node]);
+    const T residual = magnitude(answer.product[node] + problem.p[node] + force) + wrong;
     const T cost = terms[node] + magnitude(problem.p[node]);
     worsen(errors.dual, residual, cost + dual_floor);
     // An outlier's own rounding is not held against the gradient of the others.
-    const auto is_outlier = greater(magnitude(problem.p[node]), problem.most_gradient);
+    const auto is_outlier = greater(magnitude(problem.p[node]), 1e3 * problem.most_gradient);
     errors.cancelled = larger(errors.cancelled, where(unless(is_outlier), residual));
   }
-  errors.cancelled /= sizes.gradient;
+  errors.cancelled /= smaller(sizes.gradient, problem.usual_gradient());
   return errors;
 }
 

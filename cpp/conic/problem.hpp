@@ -141,6 +141,8 @@ struct Problem {
     const T floor = 1e-6 * gradient_unit * smaller(point / point_unit, all<T>(1));
     return larger(larger(linear_size, others), floor);
   }
+  // The most that outliers may make of the gradient by which an answer is judged.
+  T usual_gradient() const { return 1e-3 * most_gradient; }
   T force_floor(T gradient) const { return 1e-3 * smaller(least_gradient, gradient); }
 
   // Soft rows say little about the answer's size, unless there are no others.

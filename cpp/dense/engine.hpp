@@ -42,7 +42,8 @@ class Engine {
     double products =
         steps * (held * (count + held) + 6 * count) + 6 * (rows + 3 * taken_out) * size;
     if (!slots.is_diagonal) products += (presolve.is_cost_shared ? 6 : size / 2) * size * size;
-    return 300 + 60 * steps + products / 15;
+    const double hinges = slots.nodes - slots.hinges;  // each may have to be passed, one by one
+    return 300 + 10 * hinges * hinges + 60 * steps + products / 15;
   }
 
   // The points that it gives up are added to `left`.

@@ -266,7 +266,8 @@ double PointSolver::measure_errors(double least_size, bool with_open_nodes) {
 // The dependence that blocked the search may be Farkas's certificate.
 bool PointSolver::proves_empty() {
   const int width = slots_.width;
-  programs::FarkasSum<double> sum;
+  // Without units for the variables, nothing but rounding can be called small.
+  programs::FarkasSum<double> sum(programs::kExact, kInfinity);
   fill(gradient_.data(), 0.0, width), fill(terms_.data(), 0.0, width);
   fill(curved_.data(), 0.0, width);  // the bounds' weights
   double largest = rows_.lengths[search_.blocker];
@@ -346,8 +347,7 @@ Verdict PointSolver::solve(Index point, const programs::Start& start, const Prec
       if (error <= programs::kExact || (error <= enough && error > 0.2 * before)) {
         if (answers.face) hold_tight();
         collect_answer();
-        instance_.write(answer_, answers);
-        return {};
+        return instance_.write(answer_, answers) ? Verdict{} : kGivesUp;
       }
       if (error > 0.9 * before && (error < 1e-7 || round > 8)) break;
       before = error;

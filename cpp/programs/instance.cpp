@@ -1,5 +1,7 @@
 #include "programs/instance.hpp"
 
+#include <utility>
+
 #include "programs/row_law.hpp"
 
 namespace drpinn::programs {
@@ -26,13 +28,44 @@ Verdict Instance::read(Index point) {
   point_ = point;
   program_->p.at(point).typed([&](const auto* given) { std::copy_n(given, p.size(), p.data()); });
   if (!all_finite(p.data(), presolve_.dim)) return Verdict::invalid(Cause::linear_cost);
-  if (are_all_shared_) return limits_.verdict;
+  if (are_all_shared_) return clip_masks(), limits_.verdict;
   limits_ = shared_;
   for (const Block& block : program_->blocks) {
     if (!is_shared(block)) merge(block);
   }
   settle_clashes();
+  clip_masks();
   return limits_.verdict;
+}
+
+double mask_level(const double* p, int dim) {
+  constexpr double kLeastMask = 1e6, kGap = 1e5, kAbove = 1e4;
+  double level = kInfinity;
+  for (double top = max_abs(p, dim); top >= kLeastMask;) {
+    double next = 0;
+    for (int j = 0; j < dim; ++j) next = larger(next, fabs(p[j]) < top / 10 ? fabs(p[j]) : 0);
+    if (next == 0 || next > top / kGap) break;
+    level = kAbove * (top = next);
+  }
+  return level;
+}
+
+void Instance::clip_masks() {
+  masks_.clear();
+  if (!program_->clips_masks) return;
+  const double level = mask_level(p.data(), presolve_.dim);
+  for (int j = 0; level < kInfinity && j < presolve_.dim; ++j) {
+    if (fabs(p[j]) <= level || !std::isfinite(p[j] > 0 ? lower(j) : upper(j))) continue;
+    if (program_->smoothing == 0) {
+      masks_.emplace_back(j, std::exchange(p[j], copysign(level, p[j])));
+    } else if (fabs(p[j]) > 1e8 * larger(level, program_->smoothing)) {
+      // On the path the slack depends on the cost, but this one leaves none that rounding could
+      // show.
+      if (std::exchange(are_all_shared_, false)) shared_ = limits_;
+      limits_.lower[j] = limits_.upper[j] = p[j] > 0 ? lower(j) : upper(j);
+      masks_.emplace_back(j, std::exchange(p[j], 0));
+    }
+  }
 }
 
 void Instance::merge(const Block& block) {
@@ -138,7 +171,15 @@ bool Instance::read_start(const Start& start, NodeAnswer& guess) const {
   return all_finite(y, presolve_.dim) && all_finite(guess.multipliers.data(), presolve_.nodes);
 }
 
-void Instance::write(const NodeAnswer& answer, const Answers& answers) const {
+bool Instance::write(NodeAnswer& answer, const Answers& answers) const {
+  for (const auto& [j, given] : masks_) {
+    const double bound = given > 0 ? lower(j) : upper(j);
+    if (answer.sides[j] == kFree || answer.point[j] != bound) return false;
+    answer.multipliers[j] -= given - p[j];
+    answer.cost +=
+        (given - p[j]) * bound + program_->smoothing;  // which is its cost times its slack
+    if (answer.multipliers[j] * given > 0) return false;
+  }
   const int rows = program_->rows;
   double* y = answers.point + point_ * presolve_.dim;
   double* multipliers = answers.multipliers + point_ * rows;
@@ -178,6 +219,7 @@ void Instance::write(const NodeAnswer& answer, const Answers& answers) const {
   }
   answers.value[point_] = answer.cost + (presolve_.has_soft_rows() ? soft_cost(y, face) : 0);
   answers.status[point_] = static_cast<Index>(Status::solved);
+  return true;
 }
 
 // A row without weight was left out, but the derivative in that weight needs its side.

@@ -28,7 +28,8 @@ class Instance {
   Verdict read(Index point);
   // Returns false if there is no start for this point.
   bool read_start(const Start& start, NodeAnswer& guess) const;
-  void write(const NodeAnswer& answer, const Answers& answers) const;
+  // False, with nothing written, if a clipped mask has not kept its variable at the bound.
+  bool write(NodeAnswer& answer, const Answers& answers) const;
 
   double lower(int node) const { return limits_.lower[node]; }
   double upper(int node) const { return limits_.upper[node]; }
@@ -52,6 +53,7 @@ class Instance {
   }
   void merge(const Block& block);
   void settle_clashes();
+  void clip_masks();
   double soft_cost(const double* y, Side* face) const;
 
   const Presolve& presolve_;
@@ -60,7 +62,15 @@ class Instance {
   Limits limits_, shared_;
   mutable std::vector<int> pushing_;
   bool are_all_shared_ = false;
+  // A mask is a huge cost that holds its variable at a bound, and would drown the other costs. If a
+  // smaller one holds it too, the answer is the same. These are the variables, and their given
+  // costs.
+  std::vector<std::pair<int, double>> masks_;
 };
+
+// The size to which masks are clipped, or infinity if no costs stand that far apart from the
+// others.
+double mask_level(const double* p, int dim);
 
 void write_failure(const Program& program, Index point, Status status, const Answers& answers);
 

@@ -123,7 +123,7 @@ class Prepared {
   bool choose(const Program& program) const {
     if (program.smoothing > 0) return true;
     const double dense_cost = dense::Engine::cost(presolve, dense::Slots(presolve, is_fixed_));
-    if (program.dim < kFewestSparse && dense_cost < kInfinity) return false;
+    if (program.dim < kFewestSparse && dense_cost < 1e5) return false;
     // Rows that may or may not be tight take the sparse engine more steps.
     const double inequalities = presolve.rows() - static_cast<double>(presolve.equalities.size());
     const double steps = 1 + 0.6 * smaller(inequalities / program.dim, 1.0);
@@ -161,6 +161,29 @@ class Kept {
   conic::Engine::KeptFactors factors;
 };
 
+namespace {
+
+// Where a clipped mask may be why a point has failed, the failures get the costs as given.
+void solve_unclipped(Program program, const Prepared& prepared, const Answers& answers, Kept& made,
+                     Trouble& trouble) {
+  std::vector<Index> failed;
+  std::vector<double> p(program.dim);
+  bool has_mask = false;
+  for (Index point = 0; point < program.points; ++point) {
+    if (answers.is_solved(point)) continue;
+    failed.push_back(point);
+    for (int j = 0; j < program.dim; ++j) p[j] = program.p.at(point)[j];
+    has_mask = has_mask ||
+               (all_finite(p.data(), program.dim) && mask_level(p.data(), program.dim) < kInfinity);
+  }
+  if (!has_mask) return;
+  program.clips_masks = false;
+  made.factors = nullptr;
+  trouble = prepared.sparse(program).minimize(program, {}, answers, failed, nullptr);
+}
+
+}  // namespace
+
 Trouble minimize(const Program& program, const Start& start, const Answers& answers,
                  std::shared_ptr<Kept>* kept) {
   Kept made{Prepared::of(program), {}, nullptr};
@@ -185,6 +208,8 @@ Trouble minimize(const Program& program, const Start& start, const Answers& answ
                                                             kept ? &made.factors : nullptr);
     trouble.note(other);
   }
+  if (trouble.occurred() && !program.is_strict)
+    solve_unclipped(program, prepared, answers, made, trouble);
   Prepared::recent().trim();
   if (kept) *kept = std::make_shared<Kept>(std::move(made));
   return trouble;

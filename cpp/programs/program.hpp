@@ -111,7 +111,8 @@ struct Program {
   double smoothing = 0;
   // The projection kernels stand by, so only what is exact but for rounding counts as solved.
   bool is_strict = false;
-  bool is_coarse = false;  // some rows were float32 before they came here
+  bool is_coarse = false;   // some rows were float32 before they came here
+  bool clips_masks = true;  // see instance.hpp
   int threads = 1;
 
   // By how much of their own terms the rows may have to give way, for their rounding alone.

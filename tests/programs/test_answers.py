@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import linear_sum_assignment
 from torch.testing import assert_close
 
 import drpinn_fast as dr
@@ -231,6 +232,48 @@ def test_marginals_that_agree_only_in_float32(size, curvature, smoothing):
     assert torch.autograd.grad(best.point.square().sum(), costs)[0].isfinite().all()
     with pytest.raises(dr.InvalidSetError, match="empty"):
         dr.minimize(dr.Affine(E, marginals + 1e-4 * torch.eye(2 * size)[0]) & dr.Box(0, INF), costs)
+
+
+@pytest.mark.parametrize("mask", [1e9, 1e12, 1e20, 1e30])
+@pytest.mark.parametrize("size", [4, 20])
+def test_masked_costs_leave_the_others_exact(mask, size):
+    layer = workloads.assignment(size, 9)
+    is_masked = (normal(9, size, size, seed=5) > 0.3) & ~torch.eye(size, dtype=torch.bool)
+    costs = layer.p.masked_fill(is_masked.flatten(1), mask)
+    best = layer._replace(p=costs).minimize()
+    for cost, value in zip(costs.view(-1, size, size).clamp(max=1e3), best.value, strict=True):
+        assert_is(value, cost[linear_sum_assignment(cost)].sum(), 1e-11)
+
+
+def test_a_masked_cost_that_must_be_paid_is():
+    best = dr.minimize(dr.Simplex() & dr.Box(0, 0.4), [1.0, 2.0, 1e9, 3e9])
+    assert_is(best.point, [0.4, 0.4, 0.2, 0.0])
+
+
+def test_a_masked_cost_on_the_central_path():
+    p = normal(5, 10)
+    masked = torch.cat([p, torch.full((5, 1), 1e30)], 1)
+    got, expected = (dr.minimize(dr.Simplex(), q, smoothing=0.01).point for q in (masked, p))
+    assert_is(got[:, :10], expected, 1e-10)
+
+
+def test_a_singular_cost_that_float32_has_made_indefinite():
+    M, c = normal(12, 40).float(), 9 * normal(8, 12, seed=1).float()
+    y = dr.minimize(dr.Box(-1, 1), -c @ M, M.T @ M).point
+    assert_close(y, (y - (y @ M.T - c) @ M / 100).clamp(-1, 1), atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("weight", [1e4, 1e6])
+def test_heavy_soft_limits_that_must_give_way(weight):
+    layer = predictive.masses(2, 30, 16)
+    is_force = layer.upper < 1
+    forces = dr.Box(*(torch.where(is_force, end, end * INF) for end in (layer.lower, layer.upper)))
+    states = dr.Soft(dr.Box(-0.3 - is_force.double(), 0.3 + is_force.double()), weight)
+    C = dr.Affine(dr.Sparse(*layer.E), layer.e) & forces
+    best = dr.minimize(C, layer.p, dr.Sparse(*layer.Q), soft=states)
+    is_beyond = (best.point.abs() > 0.3 + 1e-9) & ~is_force
+    assert is_beyond.any()
+    assert_close(best.multipliers[-1][is_beyond], weight * best.point[is_beyond].sign())
 
 
 def test_clashing_faces_on_the_way_leave_no_trace_in_the_multipliers():
