@@ -125,7 +125,7 @@ struct Engine::Parts {
         trouble.note(result.trouble);
         group.solved = result.solved, group.deferred = result.deferred,
         group.proximal = result.proximal;
-        if (result.is_factored && done + number < most_kept) group.kkt = std::move(kkt);
+        if (result.is_factored && done + number < most_kept) group.kkt.swap(kkt);
       }
       if (kkt) spaces.systems.give_back(std::move(kkt));
       spaces.forward.give_back(std::move(solver));

@@ -169,11 +169,14 @@ class Scheduler {
       };
       const int* rows = &from.node[tail(lead.first)];
       columns_.clear();
-      do {
+      const auto is_alike = [&](const Update& other) {
+        return other.height == lead.height && other.hash == lead.hash &&
+               other.is_trimmed == lead.is_trimmed &&
+               std::equal(rows, rows + lead.height, &from.node[tail(other.first)]);
+      };
+      for (const Update* end = std::find_if_not(first + 1, last, is_alike); first != end; ++first) {
         for (int k = 0; k < first->count; ++k) columns_.push_back(first->first + k);
-      } while (++first != last && first->height == lead.height && first->hash == lead.hash &&
-               first->is_trimmed == lead.is_trimmed &&
-               std::equal(rows, rows + lead.height, &from.node[tail(first->first)]));
+      }
       const auto depth = static_cast<int>(columns_.size());
       const int each = lead.width * lead.height - lead.width * (lead.width - 1) / 2;
       const bool is_small = Index{each} * depth <= kMostProducts;

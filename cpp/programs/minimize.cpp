@@ -128,7 +128,8 @@ class Prepared {
     const double inequalities = presolve.rows() - static_cast<double>(presolve.equalities.size());
     const double steps = 1 + 0.6 * smaller(inequalities / program.dim, 1.0);
     // Only if even a factor without fill would win is it worth ordering.
-    const auto entries = static_cast<double>(presolve.row_entries) + 0.5 * presolve.cost_entries;
+    const auto entries =
+        static_cast<double>(presolve.row_entries) + static_cast<double>(presolve.cost_entries) / 2;
     const double multiplications = entries * entries / (2 * presolve.nodes);
     if (steps * conic::Engine::cost(presolve.nodes, 2 * entries, multiplications) > dense_cost) {
       return false;
