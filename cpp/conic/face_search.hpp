@@ -80,11 +80,11 @@ class FaceSearch {
         first_dual = proximal.dual;
         farthest = kFarthest * larger(extent.point, problem_.widest_unit);
       }
-      // The guess itself is not on its face, so its values say nothing.
       // A face whose rows clash leaves huge multipliers, which must not stay as the proximal
       // centre.
       const auto forgets =
           both(mask_of<T>(changed), greater(sizes.multipliers, 1e3 * sizes.gradient));
+      // The guess itself is not on its face, so its values say nothing.
       const Residuals left = update(round == 0 ? Mask<T>{} : moving, moving, forgets);
       const T error = larger(left.primal, left.dual) + 0 * quadratic.form;
       lanes &= waiting | (bits_of(is_finite(error)) & bits_of(greater(farthest, extent.point)));

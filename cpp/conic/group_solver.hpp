@@ -71,9 +71,12 @@ class GroupSolver {
                              program.leniency()};
     FaceSearch<T>& face = search_.face;
     Iterate<T>& at = search_.path.at;
-    if (demands.leniency > programs::kAcceptable && may_clash(kkt)) {
+    const auto reconcile = [&] {
+      if (demands.leniency <= programs::kAcceptable || !may_clash(kkt)) return;
       reconcile_equalities(search_.problem, kkt, at, demands.leniency);
-    }
+    };
+    // Only of shared rows is it known beforehand that they are dependent.
+    if (assembly_.is_shared) reconcile();
     face.reset();
     LaneSet exact = 0, settled = 0;
     if (first) exact = search_.try_directly(kkt, lanes, read_start(kkt, lanes, start), demands);
@@ -95,6 +98,7 @@ class GroupSolver {
       if (program.is_strict) return;
       settled |= write(kkt, good, at.w.data(), at.step.data(), at.side.data(), answers);
     };
+    if (rest != 0 && !assembly_.is_shared) reconcile();
     if (rest != 0) exact |= search_.solve(kkt, rest, demands, diagnose, settle);
     result.is_factored = answers.face && exact != 0 && (settled & ~exact) == 0;
     if (result.is_factored) {

@@ -230,6 +230,8 @@ def test_marginals_that_agree_only_in_float32(size, curvature, smoothing):
     best = dr.minimize(C, costs.requires_grad_(), Q, smoothing=smoothing)
     assert_close(best.point @ E.T, marginals, atol=1e-7, rtol=1e-6)
     assert torch.autograd.grad(best.point.square().sum(), costs)[0].isfinite().all()
+    own_rows = dr.Affine(E.repeat(12, 1, 1), marginals) & dr.Box(0, INF)
+    assert_close(dr.minimize(own_rows, costs, Q, smoothing=smoothing).value, best.value)
     with pytest.raises(dr.InvalidSetError, match="empty"):
         dr.minimize(dr.Affine(E, marginals + 1e-4 * torch.eye(2 * size)[0]) & dr.Box(0, INF), costs)
 
