@@ -11,7 +11,7 @@ using programs::Array;
 using programs::Form;
 
 // The points, the dimension, Q's form, and then each block's form, law and number of rows.
-using Sizes = std::vector<Index>;
+using Forms = std::vector<Index>;
 constexpr std::size_t kHeader = 3, kBlockSizes = 3, kCostEntries = 4, kBlockEntries = 6;
 
 // An entry is None, a tensor, or a tensor with the row that each point looks up. With
@@ -61,7 +61,7 @@ programs::Matrix view_matrix(const py::list& data, std::size_t first, Index form
   return matrix;
 }
 
-programs::Program view_program(const Sizes& sizes, double smoothing, int threads,
+programs::Program view_program(const Forms& sizes, double smoothing, int threads,
                                const py::list& data) {
   const std::size_t blocks = (sizes.size() - kHeader) / kBlockSizes;
   if (sizes.size() < kHeader || data.size() != kCostEntries + kBlockEntries * blocks) {
@@ -119,7 +119,7 @@ const programs::Kept* kept_of(const py::object& capsule) {
   return capsule.is_none() ? nullptr : py::capsule(capsule).get_pointer<Held>()->get();
 }
 
-py::tuple minimize(const Sizes& sizes, double smoothing, int threads, const py::list& data,
+py::tuple minimize(const Forms& sizes, double smoothing, int threads, const py::list& data,
                    bool is_strict, bool is_coarse, const py::list& earlier,
                    const py::tuple& results) {
   programs::Program program = view_program(sizes, smoothing, threads, data);
@@ -159,7 +159,7 @@ double density(py::handle matrix) {
   return count == 0 ? 0 : static_cast<double>(filled) / static_cast<double>(count);
 }
 
-py::object solve_faces(const Sizes& sizes, double smoothing, int threads, const py::list& data,
+py::object solve_faces(const Forms& sizes, double smoothing, int threads, const py::list& data,
                        const py::tuple& results, const py::object& kept, py::handle right,
                        py::handle unknowns, bool needs_unique_point,
                        bool needs_unique_multipliers) {
@@ -173,7 +173,7 @@ py::object solve_faces(const Sizes& sizes, double smoothing, int threads, const 
   return reporting(program, [&] { return programs::solve_faces(program, job, factors); });
 }
 
-py::object pull_back(const Sizes& sizes, double smoothing, int threads, const py::list& data,
+py::object pull_back(const Forms& sizes, double smoothing, int threads, const py::list& data,
                      const py::tuple& results, const py::object& kept, const py::tuple& upstream,
                      const py::list& gradients) {
   const programs::Program program = view_program(sizes, smoothing, threads, data);
