@@ -119,8 +119,7 @@ class Certificates {
 
   // Into `ray_`. Even an inexact answer may prove something, so every lane gets its last iterate.
   LaneSet solve(LaneSet lanes) {
-    search_.problem.measure(kkt_);
-    search_.problem.most_gradient = all<T>(kInfinity);  // The proof has a check of its own.
+    search_.problem.measure(kkt_, all<T>(kInfinity));  // The proof has a check of its own.
     search_.face.reset();
     const auto nothing = [](LaneSet /*lanes*/) { return LaneSet{0}; };
     LaneSet found = search_.try_directly(kkt_, lanes, 0, {});

@@ -39,6 +39,8 @@ struct Problem {
       given[1][lane] = instances[lane]->uppers();
       given[2][lane] = instances[lane]->p.data();
     }
+    const T masked_from = gather<T>([&](int lane) { return instances[lane]->masked_from; });
+    T usual_cost{};
     const auto read = [&](int which, int node) DR_INLINED {
       return gather<T>([&](int lane) DR_INLINED { return given[which][lane][node]; });
     };
@@ -46,7 +48,12 @@ struct Problem {
       const T scale = kkt.scale(node), times = node < dim ? 1 / scale : scale;
       lower[node] = times * read(0, node);
       upper[node] = times * read(1, node);
-      if (node < dim) p[node] = cost * scale * read(2, node);
+      if (node < dim) {
+        const T linear = read(2, node);
+        p[node] = cost * scale * linear;
+        usual_cost =
+            larger(usual_cost, where(greater(masked_from, magnitude(linear)), magnitude(p[node])));
+      }
       if (node < springs) continue;
       const T given_weight =
           gather<T>([&](int lane) { return instances[lane]->weight[node - springs]; });
@@ -55,11 +62,12 @@ struct Problem {
       softness[node] = node < hinges ? scale * scale / (2 * weight) : weight / scale;
     }
     smoothing = cost * mu;
-    measure(kkt);
+    measure(kkt, usual_cost);
   }
 
-  // Finds the units in which the answer is likely to be of order one.
-  void measure(const KktSystem<T>& kkt) {
+  // Finds the units in which the answer is likely to be of order one. `usual_cost` is the largest
+  // entry of p that is no mask; with an infinite one, no number counts as an outlier.
+  void measure(const KktSystem<T>& kkt, T usual_cost) {
     const T none = all<T>(kInfinity), one = all<T>(1);
     T forced{}, least = none, most{}, soft{};
     for (int node = 0; node < nodes; ++node) {
@@ -104,15 +112,10 @@ struct Problem {
     for (int j = 0; j < dim; ++j) flat += where(greater(slight, kkt.curvature(j)), one);
     is_curved = greater(all<T>(0.5 * dim), flat);
     widest_unit = larger(point_unit, positive_or(unconstrained, T{}));
-    const T typical_cost = positive_or(
-        gather<T>([&](int lane) {
-          return programs::Sample(dim, [&](int j) { return fabs(lane_of(p[j], lane)); }).median();
-        }),
-        T{});
-    const T size = larger(most, positive_or(typical_cost / kkt.curvature(), T{}));
+    const T size = larger(most, positive_or(usual_cost / kkt.curvature(), T{}));
     most_size = positive_or(programs::kOutlier * size, none);
     most_gradient = positive_or(
-        programs::kOutlier * larger(larger(typical_cost, soft), kkt.curvature() * size), none);
+        programs::kOutlier * larger(larger(usual_cost, soft), kkt.curvature() * size), none);
   }
 
   // With floors, for an answer that is zero. `quadratic` is the largest entry of Q y.

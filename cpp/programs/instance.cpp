@@ -52,9 +52,8 @@ double mask_level(const double* p, int dim) {
 
 void Instance::clip_masks() {
   masks_.clear();
-  if (!program_->clips_masks) return;
-  const double level = mask_level(p.data(), presolve_.dim);
-  for (int j = 0; level < kInfinity && j < presolve_.dim; ++j) {
+  const double level = masked_from = mask_level(p.data(), presolve_.dim);
+  for (int j = 0; program_->clips_masks && level < kInfinity && j < presolve_.dim; ++j) {
     if (fabs(p[j]) <= level || !std::isfinite(p[j] > 0 ? lower(j) : upper(j))) continue;
     if (program_->smoothing == 0) {
       masks_.emplace_back(j, std::exchange(p[j], copysign(level, p[j])));

@@ -39,7 +39,8 @@ class Instance {
   Index bytes() const { return 2 * bytes_of(p, weight) + 48 * Index{presolve_.nodes}; }
 
   std::vector<double> p;
-  std::vector<double> weight;  // of each soft node
+  double masked_from = kInfinity;  // the size from which a cost is a mask
+  std::vector<double> weight;      // of each soft node
 
  private:
   struct Limits {

@@ -247,6 +247,12 @@ def test_masked_costs_leave_the_others_exact(mask, size):
         assert_is(value, cost[linear_sum_assignment(cost)].sum(), 1e-11)
 
 
+def test_many_tiny_costs_make_no_outliers_of_the_others():
+    layer = grids.dispatch(grids.made_up(60), 8, angles=True)
+    layer = layer._replace(p=layer.p + 1e-8 * normal(*layer.p.shape))
+    assert max(layer.residuals(layer.minimize())) < 1e-11
+
+
 def test_a_masked_cost_that_must_be_paid_is():
     best = dr.minimize(dr.Simplex() & dr.Box(0, 0.4), [1.0, 2.0, 1e9, 3e9])
     assert_is(best.point, [0.4, 0.4, 0.2, 0.0])
