@@ -9,13 +9,12 @@ from drpinn_fast.ops.programs import layout
 class Outcome(enum.IntEnum):
     """How a programme of `minimize` has ended.
 
-    Attributes:
-        SOLVED: the optimality conditions were checked on the data as given.
-        EMPTY: no point meets the constraints, and a certificate of that was checked.
-        UNBOUNDED: the cost falls without end along a direction that was checked.
-        INVALID: a number is NaN or infinite where it must not be, Q is indefinite, or a weight is
-            negative.
-        INACCURATE: none of those could be shown.
+    - `SOLVED`: the optimality conditions were checked on the data as given.
+    - `EMPTY`: no point meets the constraints, and a certificate of that was checked.
+    - `UNBOUNDED`: the cost falls without end along a direction that was checked.
+    - `INVALID`: a number is NaN or infinite where it must not be, Q is indefinite, or a weight is
+      negative.
+    - `INACCURATE`: none of those could be shown.
 
     Examples:
         >>> import drpinn_fast as dr
