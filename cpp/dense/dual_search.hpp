@@ -77,7 +77,9 @@ class DualSearch {
   // Of a node that is not held. With a multiplier it is a hinge that has given way.
   void come_to_rest(int node, double multiplier) {
     set.multiplier[node] = multiplier;
-    set.side[node] = multiplier == 0 ? kFree : multiplier > 0 ? kBeyond : -kBeyond;
+    set.side[node] = static_cast<Side>(multiplier == 0  ? kFree
+                                       : multiplier > 0 ? kBeyond
+                                                        : -kBeyond);
     if (multiplier != 0) beyond.push_back(node);
   }
 
@@ -227,7 +229,8 @@ class DualSearch {
   End enforce(int node) {
     double excess = violation(node, value_);
     const double sign = excess > 0 ? 1 : -1;
-    const Side at = set.side[node] != kFree ? set.side[node] / 2 : excess > 0 ? kHeld : -kHeld;
+    const bool is_up = set.side[node] == kFree ? excess > 0 : set.side[node] > 0;
+    const auto at = static_cast<Side>(is_up ? kHeld : -kHeld);
     const WorkingSet::Range range = set.range_at(node, at);
     const double before = set.multiplier[node];
     excess = fabs(excess);

@@ -25,8 +25,8 @@ class Engine {
       is_sound_ = is_sound_ && shared_.coordinates->load(program, presolve, 0);
     }
     if (!is_sound_ || !slots.eliminates) return;
-    std::vector<int> equalities;
-    for (const int node : presolve.equalities) equalities.push_back(slots.node(node));
+    std::vector<int> equalities = presolve.equalities;
+    for (int& node : equalities) node = slots.node(node);
     shared_.coordinates->eliminate(*shared_.rows, equalities);
   }
 
